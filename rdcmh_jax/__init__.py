@@ -1,0 +1,1 @@
+"""Cross-modal hashing in JAX."""

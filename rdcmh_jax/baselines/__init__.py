@@ -1,0 +1,1 @@
+"""Published methods, one a file, each giving a model like any other."""

@@ -1,0 +1,1 @@
+"""Retrieval metrics, reports, whole runs and the paper's experiments."""

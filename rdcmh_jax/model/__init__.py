@@ -1,0 +1,1 @@
+"""What is saved and loaded: preprocessing, networks and weights."""

@@ -1,0 +1,1 @@
+"""The index, the HTTP API and its page."""

@@ -1,0 +1,1 @@
+"""State, the pmapped step, the loop of phases, checkpoints and several hosts."""
