@@ -1,0 +1,39 @@
+"""A small convolutional network that trains from pixels on a CPU."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from rdcmh_jax.encoders.inputs import Pixels, Pooled, normalize_pixels
+
+WIDTHS = (32, 64, 128, 128)
+
+
+class HalvingBlock(nn.Module):
+    """A strided 3x3 convolution, BatchNorm and ReLU. A stride costs a quarter of what pooling would."""
+
+    features: int
+    axis_name: str | None
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        x = nn.Conv(self.features, (3, 3), strides=2, use_bias=False, dtype=x.dtype, name="conv")(x)
+        norm = nn.BatchNorm(momentum=0.9, axis_name=self.axis_name, dtype=x.dtype, name="norm")
+        return nn.relu(norm(x, use_running_average=not train))
+
+
+class SmallCnn(nn.Module):
+    """Gives the mean of each of its four blocks. Batch statistics are shared over `axis_name`."""
+
+    dtype: DTypeLike = jnp.float32
+    axis_name: str | None = None
+
+    @nn.compact
+    def __call__(self, inputs: Pixels, *, train: bool = False) -> Pooled:
+        x = normalize_pixels(inputs, self.dtype, network="small-cnn", smallest=8)
+        pooled = []
+        for index, width in enumerate(WIDTHS):
+            x = HalvingBlock(width, self.axis_name, name=f"block_{index}")(x, train)
+            pooled.append(x.mean(axis=(1, 2), dtype=jnp.float32))
+        return jnp.concatenate(pooled, axis=-1)
