@@ -68,7 +68,8 @@ def _parse(tokenizer_json: str) -> Any:
     try:
         # With no added tokens, a "[PAD]" or "[SEP]" in a user's text stays text.
         settings = json.loads(tokenizer_json) | {"padding": None, "truncation": None, "added_tokens": []}
-        return Tokenizer.from_str(json.dumps(settings))
+        tokenizer: Any = Tokenizer.from_str(json.dumps(settings))
+        return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer  # needed from release 1.0
     except Exception as error:  # tokenizers raises plain Exceptions
         raise RdcmhError(f"The tokenizer is damaged ({error}). Get the file again.") from error
 
