@@ -1,0 +1,194 @@
+"""The compiled loops of scoring. A ranking is given as levels, so counting takes the place of a sort.
+
+Each function has one signature, and releases the GIL so that plain threads can run it. Numba's own
+thread pools are avoided: one is not thread-safe, and another shares OpenMP with FAISS and breaks on fork.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+# The rows of the sums that `measure` adds to: of whole rankings, and of their first k items.
+AP, TIE_AWARE_AP, CHANCE_AP, NOTHING_RELEVANT = range(4)
+AP_AT, PRECISION_AT, RECALL_AT, NDCG_AT, CHANCE_PRECISION_AT, CHANCE_RECALL_AT, CHANCE_NDCG_AT = range(7)
+
+# A tally holds two counts in one word: items in the low half, relevant items in the high half.
+HALF = np.uint64(32)
+LOW_HALF = np.uint64(2**32 - 1)
+ONE = np.uint64(1)
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # a read-only install with no writable cache folder
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+@intrinsic
+def _popcount(_context: Any, word: Any) -> Any:
+    return word(word), lambda _context, builder, _signature, args: builder.ctpop(args[0])
+
+
+@_compiled
+def count_bits(queries: np.ndarray, items: np.ndarray, differing: bool, out: np.ndarray) -> None:
+    """The bits in which each query and item differ, or else those that both have set.
+
+    `queries` is uint64 (queries, words), `items` uint64 (words, items) and `out` uint32 (queries, items).
+    """
+    for query in range(len(queries)):
+        counts = out[query]
+        for item in range(len(counts)):
+            counts[item] = 0
+        for column in range(len(items)):
+            word, words = queries[query, column], items[column]
+            if differing:
+                for item in range(len(counts)):
+                    counts[item] += _popcount(word ^ words[item])
+            elif word:
+                for item in range(len(counts)):
+                    counts[item] += _popcount(word & words[item])
+
+
+@_compiled
+def _expected_precisions(
+    items: float, hits: float, items_before: float, hits_before: float, harmonic: np.ndarray
+) -> float:
+    """The sum of the precisions at the relevant items of one tie, averaged over its orders.
+
+    Place j of the tie is relevant with probability hits / items, and then has on average
+    (j - 1) * (hits - 1) / (items - 1) of the tie's other hits above it (McSherry and Najork, 2008).
+    """
+    slope = (hits - 1) / (items - 1) if items > 1 else 0.0
+    reciprocal_ranks = harmonic[int(items_before + items)] - harmonic[int(items_before)]
+    return hits / items * (slope * items + (hits_before + 1 - slope * (items_before + 1)) * reciprocal_ranks)
+
+
+@_compiled
+def _tally(
+    levels: np.ndarray, shared: np.ndarray, tallies: np.ndarray, hit_items: np.ndarray, places: np.ndarray
+) -> int:
+    """Counts each level, and notes each relevant item with its level's tally on reaching it."""
+    hits = np.uint64(0)
+    for item in range(len(levels)):
+        relevant = np.uint64(shared[item] != 0)
+        level = levels[item]
+        tally = tallies[level] + ONE + (relevant << HALF)
+        tallies[level] = tally
+        # Written always and kept only when relevant: a branch here would be mispredicted half the time.
+        hit_items[hits], places[hits] = item, tally
+        hits += relevant
+    return np.int64(hits)  # type: ignore[return-value]
+
+
+@_compiled
+def _add_top(
+    top: np.ndarray,
+    by_shared: np.ndarray,
+    hits: float,
+    items: float,
+    cutoffs: np.ndarray,
+    discounts: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Adds the scores at each cutoff. `top` holds the labels shared with the first items, in rank order."""
+    best = len(by_shared) - 1
+    while by_shared[best] == 0:
+        best -= 1
+    # 2^shared - 1 over 2^best: NDCG is a ratio, and this cannot overflow.
+    gains = np.empty(best + 1)
+    floor = 0.5 ** np.float64(best)
+    mean_gain = 0.0
+    for shared in range(best + 1):
+        gains[shared] = 0.5 ** np.float64(best - shared) - floor
+        mean_gain += gains[shared] * by_shared[shared] / items
+
+    found = precisions = dcg = ideal_dcg = discount_sum = 0.0
+    rank = 0
+    for column in range(len(cutoffs)):
+        while rank < cutoffs[column]:
+            while best > 0 and by_shared[best] == 0:
+                best -= 1
+            by_shared[best] -= 1
+            ideal_dcg += gains[best] * discounts[rank]
+            dcg += gains[top[rank]] * discounts[rank]
+            discount_sum += discounts[rank]
+            relevant = np.float64(top[rank] != 0)
+            rank += 1
+            found += relevant
+            precisions += relevant * found / rank
+        sums[AP_AT, column] += precisions / found if found else 0.0
+        sums[PRECISION_AT, column] += found / rank
+        sums[RECALL_AT, column] += found / hits
+        sums[NDCG_AT, column] += dcg / ideal_dcg
+        sums[CHANCE_PRECISION_AT, column] += hits / items
+        sums[CHANCE_RECALL_AT, column] += rank / items
+        sums[CHANCE_NDCG_AT, column] += mean_gain * discount_sum / ideal_dcg
+
+
+@_compiled
+def measure(
+    levels: np.ndarray,
+    shared: np.ndarray,
+    level_count: int,
+    most_shared: int,
+    cutoffs: np.ndarray,
+    discounts: np.ndarray,
+    harmonic: np.ndarray,
+    hit_items: np.ndarray,
+    places: np.ndarray,
+    whole_sums: np.ndarray,
+    top_sums: np.ndarray,
+    radius_sums: np.ndarray,
+) -> None:
+    """Adds the scores of a block of queries to the three sums.
+
+    `levels` (lower ranks first) and `shared` (labels in common) are uint32 (queries, items). `cutoffs`
+    ascend and stay within the items. `hit_items` and `places` are scratch space, an entry an item.
+    """
+    items = np.float64(levels.shape[1])
+    for query in range(len(levels)):
+        query_levels, query_shared = levels[query], shared[query]
+        tallies = np.zeros(level_count, np.uint64)
+        hits = _tally(query_levels, query_shared, tallies, hit_items, places)
+        if hits == 0:
+            whole_sums[NOTHING_RELEVANT] += 1
+            continue
+
+        # Each level's tally becomes that of all levels before it.
+        before = np.uint64(0)
+        expected = 0.0
+        for level in range(level_count):
+            tally, tallies[level] = tallies[level], before
+            if tally >> HALF:
+                expected += _expected_precisions(
+                    np.float64(tally & LOW_HALF),
+                    np.float64(tally >> HALF),
+                    np.float64(before & LOW_HALF),
+                    np.float64(before >> HALF),
+                    harmonic,
+                )
+            before += tally
+            if level < radius_sums.shape[1] and before:
+                radius_sums[0, level] += (before >> HALF) / (before & LOW_HALF)
+                radius_sums[1, level] += (before >> HALF) / hits
+
+        top = np.zeros(len(discounts), np.uint64)
+        by_shared = np.zeros(most_shared + 1, np.float64)
+        precisions = 0.0
+        for hit in range(hits):
+            item = hit_items[hit]
+            place = tallies[query_levels[item]] + places[hit]
+            rank = np.int64(place & LOW_HALF)
+            precisions += np.int64(place >> HALF) / rank
+            by_shared[query_shared[item]] += 1
+            if rank <= len(top):
+                top[rank - 1] = query_shared[item]
+
+        whole_sums[AP] += precisions / hits
+        whole_sums[TIE_AWARE_AP] += expected / hits
+        whole_sums[CHANCE_AP] += _expected_precisions(items, np.float64(hits), 0.0, 0.0, harmonic) / hits
+        _add_top(top, by_shared, np.float64(hits), items, cutoffs, discounts, top_sums)
