@@ -1,25 +1,70 @@
 """Settings that say where the data is and how it is split."""
 
+import codecs
 from dataclasses import dataclass
+
+from rdcmh_jax.errors import RdcmhError, suggest
+
+NAMED_SETS = ("wiki", "emoji", "fashion", "mirflickr", "nuswide")
+TFDS_PREFIX = "tfds:"
+
+
+def is_named_set(name: str) -> bool:
+    return name in NAMED_SETS or name.startswith(TFDS_PREFIX)
 
 
 @dataclass(frozen=True)
 class DataConfig:
-    """Either `name`, a known data set, or `paths`, the user's own files."""
+    """Either `name`, a known data set, or `paths`, the user's own files.
+
+    With both, `paths` is the folder that holds the named set's files.
+    """
 
     name: str = ""
     paths: tuple[str, ...] = ()
     images: str = ""
+    """A folder or zip of pictures; for feature files, the variable that holds the image features."""
     text: tuple[str, ...] = ()
+    """The columns, or the variable, that hold the text."""
     labels: tuple[str, ...] = ()
+    """The columns, or the variable, that hold the labels; 'none' reads no labels."""
     id: str = ""
+    image_column: str = ""
+    """The column that names each row's picture."""
+    split_column: str = ""
+    """The column that says train, query or database; 'none' ignores the split that the files give."""
+    label_separator: str = ""
+    """What parts several labels in one cell; 'none' keeps cells whole."""
+    views: tuple[str, ...] = ()
+    """Variables that hold further modalities."""
+    encoding: str = ""
+    sheet: str = ""
     seed: int = 0
     queries: int = 0
     """How many rows become queries where the files give no split; 0 follows the data's size."""
     train_size: int = 0
-    """How many database rows are trained on; 0 is all."""
+    """How many database rows are trained on; 0 is all, or a named set's usual number."""
     validation: bool = False
     """Drop the queries and hold out a fifth of the training rows in their place, to choose settings."""
     unlabeled_fraction: float = 0.0
     drop_unlabeled: bool = False
     missing_label_fraction: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.name and not is_named_set(self.name):
+            raise RdcmhError(
+                f"data.name: there is no data set '{self.name}'. {suggest(self.name, NAMED_SETS)}"
+            )
+        for key in ("seed", "queries", "train_size"):
+            if getattr(self, key) < 0:
+                raise RdcmhError(f"data.{key} must be 0 or more, not {getattr(self, key)}.")
+        for key in ("unlabeled_fraction", "missing_label_fraction"):
+            if not 0 <= getattr(self, key) <= 1:
+                raise RdcmhError(f"data.{key} must be between 0 and 1, not {getattr(self, key)}.")
+        if self.encoding:
+            try:
+                "a".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, UnicodeError):
+                raise RdcmhError(
+                    f"data.encoding: '{self.encoding}' is no text encoding. Try utf-8, cp1252 or shift_jis."
+                ) from None

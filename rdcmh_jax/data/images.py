@@ -1,0 +1,204 @@
+"""Lazy references to pictures, decoded a batch at a time."""
+
+import hashlib
+import io
+import os
+import threading
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from PIL import Image
+
+from rdcmh_jax.data.decoding import MAX_IMAGE_BYTES, MAX_PIXELS, check_image, decode_image, to_rgb
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.progress import progress_bar
+
+__all__ = ["MAX_PIXELS", "Images", "ZipMember", "decode_image"]
+
+Result = TypeVar("Result")
+Rows = Sequence[int] | np.ndarray
+_THREADS = min(os.cpu_count() or 1, 16)
+_ZIP_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True, slots=True)
+class ZipMember:
+    archive: zipfile.ZipFile
+    info: zipfile.ZipInfo
+
+    def __str__(self) -> str:
+        return f"{self.archive.filename}/{self.info.filename}"
+
+
+Reference = Path | ZipMember | bytes | Image.Image | None
+
+
+class Images:
+    """A picture an item, or None. Nothing is read until it is asked for, and threads may share it."""
+
+    kind: ClassVar[str] = "image"
+
+    def __init__(self, references: Sequence[Reference], digests: Sequence[bytes] | None = None) -> None:
+        self.references = references
+        self._digests = [b""] * len(references) if digests is None else list(digests)
+
+    @classmethod
+    def of(cls, items: Iterable[Any]) -> "Images":
+        """From paths, encoded bytes, PIL images or uint8 arrays. None is an item with no picture."""
+        return cls([_reference(item) for item in items])
+
+    def __len__(self) -> int:
+        return len(self.references)
+
+    @property
+    def present(self) -> np.ndarray:
+        return np.array([reference is not None for reference in self.references], bool)
+
+    def take(self, rows: Rows) -> "Images":
+        return Images([self.references[row] for row in rows], [self._digests[row] for row in rows])
+
+    def load(self, rows: Rows, size: tuple[int, int]) -> np.ndarray:
+        """uint8 (rows, height, width, 3): each whole picture, resized. An absent one is white."""
+        height, width = size
+        pixels = np.full((len(rows), height, width, 3), 255, np.uint8)
+
+        def fill(position: int) -> None:
+            if self.references[rows[position]] is not None:
+                image = self._decode(rows[position], at_least=3 * max(size))
+                pixels[position] = image.resize((width, height), Image.Resampling.BILINEAR)
+
+        _in_threads(fill, range(len(rows)))
+        return pixels
+
+    def read_bytes(self, row: int) -> bytes:
+        """The encoded file; PNG for a picture that was given as pixels."""
+        reference = self.references[row]
+        if reference is None:
+            raise RdcmhError(f"Item {row} has no picture.")
+        if isinstance(reference, Image.Image):
+            encoded = io.BytesIO()
+            reference.copy().save(encoded, "PNG", compress_level=1)
+            return encoded.getvalue()
+        return reference if isinstance(reference, bytes) else _read_file(reference)
+
+    def typical_size(self) -> tuple[int, int]:
+        """The median (height, width) of an evenly spaced sample."""
+        rows = np.flatnonzero(self.present)
+        if not len(rows):
+            raise RdcmhError("There are no pictures.")
+        sizes = _in_threads(lambda row: self._decode(row).size, rows[:: -(-len(rows) // 31)])
+        width, height = np.median(sizes, axis=0)
+        return int(height), int(width)
+
+    def digests(self, rows: Rows) -> list[bytes]:
+        """The SHA-256 of each picture's content, remembered once it is known."""
+
+        def remember(row: int) -> None:
+            reference = self.references[row]
+            if isinstance(reference, Image.Image):
+                content = repr(reference.size).encode() + reference.tobytes()
+            else:
+                content = b"" if reference is None else self.read_bytes(row)
+            self._digests[row] = hashlib.sha256(content).digest()
+
+        _in_threads(remember, [row for row in rows if not self._digests[row]], "Reading pictures")
+        return [self._digests[row] for row in rows]
+
+    def without_unreadable(self) -> tuple["Images", dict[int, str]]:
+        """The same items with None for each picture that cannot be read, and the reason by row."""
+        problems: dict[int, str] = {}
+
+        def check(row: int) -> None:
+            if self.references[row] is None or isinstance(self.references[row], Image.Image):
+                return
+            try:
+                data = self.read_bytes(row)
+            except RdcmhError as error:
+                problems[row] = str(error)
+                return
+            try:
+                check_image(data)
+                self._digests[row] = hashlib.sha256(data).digest()
+            except RdcmhError as error:
+                problems[row] = f"{self._describe(row)}: {error}"
+
+        _in_threads(check, range(len(self)), "Checking pictures")
+        references = [None if row in problems else each for row, each in enumerate(self.references)]
+        return Images(references, self._digests), problems
+
+    def _decode(self, row: int, at_least: int = 0) -> Image.Image:
+        reference = self.references[row]
+        if isinstance(reference, Image.Image):
+            return reference
+        data = self.read_bytes(row)
+        try:
+            return decode_image(data, at_least=at_least)
+        except RdcmhError as error:
+            raise RdcmhError(f"{self._describe(row)}: {error}") from error
+
+    def _describe(self, row: int) -> str:
+        reference = self.references[row]
+        return str(reference) if isinstance(reference, Path | ZipMember) else f"Picture {row}"
+
+
+def _reference(item: Any) -> Reference:
+    if item is None or isinstance(item, ZipMember):
+        return item
+    if isinstance(item, str | os.PathLike):
+        return Path(item)
+    if isinstance(item, bytes | bytearray | memoryview):
+        return bytes(item)
+    if isinstance(item, np.ndarray):
+        channels = item.shape[2] if item.ndim == 3 else 1
+        if item.dtype != np.uint8 or item.ndim not in (2, 3) or channels > 4 or not item.size:
+            raise RdcmhError(
+                "A picture as an array must be uint8, (height, width) or (height, width, channels), "
+                f"not {item.dtype} {item.shape}."
+            )
+        item = Image.fromarray(item.reshape(item.shape[:2]) if channels == 1 else item)
+    if isinstance(item, Image.Image):
+        return to_rgb(item)
+    raise RdcmhError(f"A picture is a path, bytes, a PIL image or a uint8 array, not {type(item).__name__}.")
+
+
+def _read_file(file: Path | ZipMember) -> bytes:
+    try:
+        size = file.stat().st_size if isinstance(file, Path) else file.info.file_size
+        if size > MAX_IMAGE_BYTES:
+            raise RdcmhError(
+                f"{file} is over the limit of {MAX_IMAGE_BYTES >> 20} MB a picture. Scale it down."
+            )
+        if isinstance(file, Path):
+            with file.open("rb") as stream:
+                return stream.read(size or MAX_IMAGE_BYTES)
+        with _ZIP_LOCK, file.archive.open(file.info) as member:
+            return member.read(size)
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise RdcmhError(f"Cannot read {file}: {getattr(error, 'strerror', None) or error}.") from error
+
+
+def _in_threads(function: Callable[[Any], Result], items: Rows, description: str = "") -> list[Result]:
+    """Maps in order. Threads take a run of items at a time, since one small picture is too little work."""
+    if len(items) <= 1:
+        return [function(item) for item in items]
+    step = min(64, -(-len(items) // _THREADS))
+    runs = (items[start : start + step] for start in range(0, len(items), step))
+    results: list[Result] = []
+    with ThreadPoolExecutor(_THREADS) as pool:
+        bar = progress_bar(description, len(items), unit="picture") if description else None
+        try:
+            for done in pool.map(lambda run: [function(item) for item in run], runs):
+                results += done
+                if bar is not None:
+                    bar.update(len(done))
+        finally:
+            pool.shutdown(cancel_futures=True)
+            if bar is not None:
+                bar.close()
+    return results

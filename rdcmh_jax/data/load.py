@@ -1,0 +1,126 @@
+"""From a `DataConfig` to a `Dataset`."""
+
+import importlib
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from rdcmh_jax.config.data import TFDS_PREFIX, DataConfig
+from rdcmh_jax.data.dataset import Dataset
+from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.source import Source, Split, count_skipped, no_labels
+from rdcmh_jax.data.splits import MIN_TRAINING_ROWS, hide_labels, make_split
+from rdcmh_jax.errors import RdcmhError
+
+
+def load_dataset(config: DataConfig) -> Dataset:
+    """The items that have every modality, split for training and scoring."""
+    return as_dataset(read_source(config), config)
+
+
+def load_collection(config: DataConfig) -> Dataset:
+    """The items that have any modality, all in the database, for indexing."""
+    return as_collection(read_source(config, for_training=False))
+
+
+def read_source(config: DataConfig, *, for_training: bool = True) -> Source:
+    # Readers are imported on demand: each brings its own heavy libraries.
+    if config.name:
+        module = "prepared" if config.name.startswith(TFDS_PREFIX) else config.name
+        source = importlib.import_module(f"rdcmh_jax.data.named.{module}").read(config)
+    else:
+        from rdcmh_jax.data.paths import read_paths
+
+        source = read_paths(config, for_training=for_training)
+    if config.labels == ("none",):
+        labels, label_names = no_labels(len(source))
+        source = replace(source, labels=labels, label_names=label_names)
+    if config.split_column == "none":
+        source = replace(source, split=None)
+    return _without_unreadable_pictures(source)
+
+
+def as_dataset(source: Source, config: DataConfig) -> Dataset:
+    if len(source.modalities) < 2:
+        raise RdcmhError(
+            f"Training needs two modalities, and {source.name} has only {', '.join(source.modalities)}. "
+            f"{source.hint}".strip()
+        )
+    if source.split and config.queries:
+        raise RdcmhError(
+            f"{source.name} has its own split, so --queries does not apply. Add --split-column none to draw one."
+        )
+    source = _drop_absent(source, np.all([each.present for each in source.modalities.values()], axis=0))
+    if len(source) <= MIN_TRAINING_ROWS + 1:
+        raise RdcmhError(
+            f"{source.name} has {len(source)} complete items, and training needs at least "
+            f"{MIN_TRAINING_ROWS + 2}.{_why_skipped(source)}"
+        )
+    split = make_split(source, config)
+    train, train_labels = hide_labels(source.labels, split.train, config)
+    if len(train) < MIN_TRAINING_ROWS:
+        raise RdcmhError(
+            f"Only {len(train)} of {len(source):,} items are left to train on, and {MIN_TRAINING_ROWS} are "
+            "needed. Check the split, --queries, --train-size and data.drop_unlabeled."
+        )
+    return _assemble(source, split._replace(train=train), train_labels)
+
+
+def as_collection(source: Source) -> Dataset:
+    usable = np.any([modality.present for modality in source.modalities.values()], axis=0)
+    notes = [
+        f"{len(rows):,} items are kept without their {name}, such as {source.ids[rows[0]]}: "
+        f"{absent[rows[0]][0]} ({absent[rows[0]][1]})"
+        for name, absent in source.absent.items()
+        if (rows := [row for row in sorted(absent) if usable[row]])
+    ]
+    source = _drop_absent(replace(source, notes=(*source.notes, *notes)), usable)
+    if not len(source):
+        raise RdcmhError(f"{source.name} has no item with a picture or a text.{_why_skipped(source)}")
+    none = np.arange(0)
+    return _assemble(source, Split(none, none, np.arange(len(source))), source.labels[none])
+
+
+def _without_unreadable_pictures(source: Source) -> Source:
+    modalities, absent = dict(source.modalities), dict(source.absent)
+    for name, modality in source.modalities.items():
+        if isinstance(modality, Images):
+            modalities[name], problems = modality.without_unreadable()
+            unreadable = {row: ("the picture cannot be read", why) for row, why in problems.items()}
+            absent[name] = {**absent.get(name, {}), **unreadable}
+    return replace(source, modalities=modalities, absent=absent)
+
+
+def _drop_absent(source: Source, kept: np.ndarray) -> Source:
+    """Counts each dropped row once, under the first modality that it lacks."""
+    examples = defaultdict(list)
+    uncounted = ~kept
+    for name, modality in source.modalities.items():
+        lacking = uncounted & ~modality.present
+        for row in np.flatnonzero(lacking).tolist():
+            reason, example = source.absent.get(name, {}).get(row, (f"no {name}", f"id {source.ids[row]}"))
+            examples[reason].append(example)
+        uncounted &= ~lacking
+    return replace(source.keep(kept), skipped=source.skipped + count_skipped(examples))
+
+
+def _why_skipped(source: Source) -> str:
+    return "".join(f" Skipped {each.count:,}: {each.reason} ({each.examples[0]})." for each in source.skipped)
+
+
+def _assemble(source: Source, split: Split, train_labels: np.ndarray) -> Dataset:
+    return Dataset(
+        name=source.name,
+        modalities=source.modalities,
+        ids=source.ids,
+        labels=source.labels,
+        label_names=source.label_names,
+        train=split.train,
+        query=split.query,
+        database=split.database,
+        train_labels=train_labels,
+        fields=source.fields,
+        skipped=source.skipped,
+        notes=source.notes,
+    )

@@ -1,0 +1,20 @@
+"""Fashion Product Images (Aggarwal): a shop's photos and titles, labeled by type, colour and gender."""
+
+from dataclasses import replace
+
+from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.data.named.locate import find_folder
+from rdcmh_jax.data.source import Source
+from rdcmh_jax.data.tables.reader import read_table
+
+
+def read(config: DataConfig) -> Source:
+    folder = find_folder(config, "styles.csv and images.zip")
+    pictures = folder / "images" if (folder / "images").is_dir() else folder / "images.zip"
+    task = replace(
+        config,
+        images=config.images or str(pictures),
+        text=config.text or ("productDisplayName",),
+        labels=config.labels or ("articleType", "baseColour", "gender"),
+    )
+    return replace(read_table(folder / "styles.csv", task), name="fashion", queries=1000, train_size=10_000)

@@ -1,0 +1,82 @@
+"""What every reader returns: the items as the files hold them, before any split is drawn."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rdcmh_jax.data.dataset import Skipped
+from rdcmh_jax.data.modalities import Modality
+
+
+class Split(NamedTuple):
+    """Sorted rows for each part."""
+
+    train: np.ndarray
+    query: np.ndarray
+    database: np.ndarray
+
+
+@dataclass(frozen=True)
+class Source:
+    """`split` is the files' own, if they give one. `queries` and `train_size` are a named set's custom.
+
+    `absent` says, by modality and row, why an item lacks that modality: a reason and an example to show.
+    `hint` tells the user how to supply a modality that is missing altogether.
+    """
+
+    name: str
+    modalities: Mapping[str, Modality]
+    ids: np.ndarray
+    labels: np.ndarray
+    label_names: tuple[str, ...]
+    split: Split | None = None
+    queries: int = 0
+    train_size: int = 0
+    fields: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    absent: Mapping[str, Mapping[int, tuple[str, str]]] = field(default_factory=dict)
+    skipped: tuple[Skipped, ...] = ()
+    notes: tuple[str, ...] = ()
+    hint: str = ""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def keep(self, kept: np.ndarray) -> "Source":
+        """The items where the mask `kept` is true."""
+        if kept.all():
+            return self
+        rows, renumbered = np.flatnonzero(kept), np.cumsum(kept) - 1
+        return replace(
+            self,
+            modalities={name: modality.take(rows) for name, modality in self.modalities.items()},
+            ids=self.ids[rows],
+            labels=self.labels[rows],
+            split=Split(*(renumbered[part[kept[part]]] for part in self.split)) if self.split else None,
+            fields={name: [values[row] for row in rows] for name, values in self.fields.items()},
+            absent={},
+        )
+
+
+def count_skipped(examples_by_reason: Mapping[str, Sequence[str]]) -> tuple[Skipped, ...]:
+    return tuple(
+        Skipped(reason, len(examples), tuple(examples[:5]))
+        for reason, examples in examples_by_reason.items()
+        if examples
+    )
+
+
+def no_labels(items: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    return np.zeros((items, 0), np.uint8), ()
+
+
+def multi_hot(names_by_item: Sequence[Sequence[str]]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The label matrix, and its columns' names in sorted order."""
+    names = sorted({name for item in names_by_item for name in item})
+    column = {name: position for position, name in enumerate(names)}
+    labels = np.zeros((len(names_by_item), len(names)), np.uint8)
+    for row, item in enumerate(names_by_item):
+        for name in item:
+            labels[row, column[name]] = 1
+    return labels, tuple(names)
