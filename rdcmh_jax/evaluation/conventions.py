@@ -31,7 +31,7 @@ def as_packed(arrays: dict[str, np.ndarray], bits: int | None) -> tuple[int, dic
         if len(set(lengths.values())) > 1:
             found = ", ".join(f"'{name}' {length}" for name, length in lengths.items())
             raise RdcmhError(
-                f"The codes differ in bits: {found}. Each needs a row an item; if some are packed, add 'bits'."
+                f"The codes differ in bits: {found}. Give a row an item, and 'bits' if some are packed."
             )
         bits = next(iter(lengths.values()))
     return bits, {name: _pack(name, array, bits) for name, array in arrays.items()}

@@ -177,7 +177,7 @@ def measure(
                 radius_sums[1, level] += (before >> HALF) / hits
 
         top = np.zeros(len(discounts), np.uint64)
-        by_shared = np.zeros(most_shared + 1, np.float64)
+        by_shared = np.zeros(most_shared + 1, np.int64)
         precisions = 0.0
         for hit in range(hits):
             item = hit_items[hit]

@@ -1,0 +1,130 @@
+"""Whole-database mAP: the counting pass against the field's usual PyTorch loop.
+
+The labels are NUS-WIDE's real ones, from RDCMH_DATA_DIR. The codes are generated: signs of a noisy random
+projection of the labels. Each scorer runs in a process of its own, so that its peak memory is its own.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from rdcmh_jax.evaluation.codes import Codes
+
+Scorer = Callable[[], float]
+TOLERANCE = 1e-6  # the PyTorch loop works in float32
+
+
+@dataclass(frozen=True)
+class Measurement:
+    value: float
+    seconds: float
+    peak_megabytes: float
+
+
+def generate_codes(args: argparse.Namespace) -> Codes:
+    rng = np.random.default_rng(0)
+    labels = rng.permutation(scipy.io.loadmat(args.labels)["LAll"].astype(np.uint8))
+    query_labels = labels[: args.queries]
+    database_labels = np.concatenate([labels[args.queries :][: args.items]] * args.copies)
+    projection, mean = rng.normal(size=(labels.shape[1], args.bits)), labels.mean(axis=0)
+
+    def encode(rows: np.ndarray) -> np.ndarray:
+        outputs = ((part - mean) @ projection for part in np.array_split(rows, len(rows) // 10_000 + 1))
+        return np.concatenate([np.packbits(rng.normal(each, 1.5) > 0, axis=1) for each in outputs])
+
+    query, database = {"image": encode(query_labels)}, {"text": encode(database_labels)}
+    return Codes(args.bits, query, database, query_labels, database_labels)
+
+
+def counting_pass(codes: Codes) -> Scorer:
+    from rdcmh_jax.evaluation.scoring import score
+
+    return lambda: score(codes, protocols=["encoded"])["results"][0]["map"]
+
+
+def pytorch_loop(codes: Codes) -> Scorer:
+    """A matrix product and a sort for each query. The sort is stable, so ties keep the database's order."""
+    import torch
+
+    queries, database = (
+        torch.from_numpy(np.unpackbits(packed, axis=1, count=codes.bits)).float().mul_(2).sub_(1)
+        for packed in (codes.query["image"], codes.database["text"])
+    )
+    query_labels = torch.from_numpy(codes.query_labels).float()
+    database_labels = torch.from_numpy(codes.database_labels).float()
+
+    def mean_average_precision() -> float:
+        total = 0.0
+        for query, labels in zip(queries, query_labels, strict=True):
+            relevant = database_labels @ labels > 0
+            order = torch.sort((codes.bits - database @ query) / 2, stable=True).indices
+            ranks = relevant[order].nonzero().flatten() + 1
+            if len(ranks):
+                total += (torch.arange(1, len(ranks) + 1) / ranks).mean().item()
+        return total / len(queries)
+
+    return mean_average_precision
+
+
+def measure(prepare: Callable[[Codes], Scorer], repeats: int, args: argparse.Namespace) -> Measurement:
+    codes = generate_codes(args)
+    warm_up = replace(codes, query={"image": codes.query["image"][:2]}, query_labels=codes.query_labels[:2])
+    prepare(warm_up)()
+    scorer = prepare(codes)
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        value = scorer()
+        seconds.append(time.perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Measurement(value, statistics.median(seconds), peak / 1e6)
+
+
+def measure_alone(prepare: Callable[[Codes], Scorer], repeats: int, args: argparse.Namespace) -> Measurement:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, prepare, repeats, args).result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    labels = Path(os.environ.get("RDCMH_DATA_DIR", "."), "nuswide", "tc10_labelList.mat")
+    parser.add_argument("--labels", type=Path, default=labels, help="a .mat file with LAll")
+    parser.add_argument("--queries", type=int, default=2100)
+    parser.add_argument("--items", type=int, help="database items (default: all that are not queries)")
+    parser.add_argument("--copies", type=int, default=1, help="repeat the database's labels this many times")
+    parser.add_argument("--bits", type=int, default=64)
+    parser.add_argument("--repeats", type=int, default=5, help="runs of the counting pass; the median counts")
+    parser.add_argument("--no-pytorch", action="store_true", help="time the counting pass alone")
+    args = parser.parse_args()
+    if not args.labels.is_file():
+        parser.error(f"{args.labels} is missing. Set RDCMH_DATA_DIR or pass --labels.")
+
+    rows = {}
+    if not args.no_pytorch:
+        rows["PyTorch loop, mAP alone"] = measure_alone(pytorch_loop, 1, args)
+    rows["Counting pass, every metric"] = ours = measure_alone(counting_pass, args.repeats, args)
+    first = next(iter(rows.values()))
+
+    items = len(generate_codes(args).database_labels)
+    print(f"{args.queries:,} queries, {items:,} items, real labels, generated {args.bits}-bit codes\n")
+    print("| Scorer | mAP | Seconds | Speed-up | Peak memory, MB |\n|---|--:|--:|--:|--:|")
+    for name, row in rows.items():
+        speed_up = first.seconds / row.seconds
+        print(f"| {name} | {row.value:.7f} | {row.seconds:.3f} | {speed_up:.1f} | {row.peak_megabytes:.0f} |")
+    if abs(first.value - ours.value) > TOLERANCE:
+        raise SystemExit(f"The results differ by more than {TOLERANCE}.")
+
+
+if __name__ == "__main__":
+    main()
