@@ -10,6 +10,9 @@ from rdcmh_jax.data.dataset import Skipped
 from rdcmh_jax.data.modalities import Modality
 
 
+MAX_ID_LENGTH = 256
+
+
 class Split(NamedTuple):
     """Sorted rows for each part."""
 

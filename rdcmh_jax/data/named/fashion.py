@@ -5,7 +5,7 @@ from dataclasses import replace
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.named.locate import find_folder
 from rdcmh_jax.data.source import Source
-from rdcmh_jax.data.tables.reader import read_table
+from rdcmh_jax.data.tables.reader import read_tables
 
 
 def read(config: DataConfig) -> Source:
@@ -17,4 +17,6 @@ def read(config: DataConfig) -> Source:
         text=config.text or ("productDisplayName",),
         labels=config.labels or ("articleType", "baseColour", "gender"),
     )
-    return replace(read_table(folder / "styles.csv", task), name="fashion", queries=1000, train_size=10_000)
+    return replace(
+        read_tables([folder / "styles.csv"], task), name="fashion", queries=1000, train_size=10_000
+    )

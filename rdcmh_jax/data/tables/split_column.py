@@ -1,0 +1,46 @@
+"""The split that a table's own column gives."""
+
+import numpy as np
+
+from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.data.source import Split
+from rdcmh_jax.data.tables.columns import SPLIT_NAMES
+from rdcmh_jax.data.tables.table import Table, fold_name
+from rdcmh_jax.errors import RdcmhError
+
+PARTS = {
+    **dict.fromkeys(("train", "training", "restval"), "train"),
+    **dict.fromkeys(("query", "queries", "test", "testing"), "query"),
+    **dict.fromkeys(("database", "db", "gallery", "retrieval"), "database"),
+    **dict.fromkeys(("val", "valid", "validation", "dev"), "validation"),
+}
+
+
+def split_column(table: Table, config: DataConfig) -> str | None:
+    if config.split_column:
+        return None if config.split_column == "none" else table.find(config.split_column, "--split-column")
+    for column in table.named(SPLIT_NAMES):
+        if any(fold_name(cell) in PARTS for cell in set(table.columns[column])):
+            return column
+    return None
+
+
+def read_split(table: Table, column: str) -> Split | None:
+    """Training rows are in the database too. Validation rows are the queries where there are no others."""
+    cells = table.columns[column]
+    meaning = {cell: PARTS.get(fold_name(cell), "") for cell in set(cells)}
+    parts = np.array([meaning[cell] for cell in cells])
+    if len(unknown := np.flatnonzero(parts == "")):
+        raise RdcmhError(
+            f"{table.path}, {table.places[unknown[0]]}: '{column}' is '{cells[unknown[0]]}', not train, query "
+            "(or test), database or validation. Mend it, or draw a split with --split-column none."
+        )
+    is_query = parts == ("query" if "query" in parts else "validation")
+    if is_query.all() or not is_query.any():
+        table.notes.append(f"'{column}' does not part queries from the rest, so a split is drawn.")
+        return None
+    if "query" in parts and "validation" in parts:
+        table.notes.append("Validation rows are put in the database, and are not trained on.")
+    table.notes.append(f"The split comes from the column '{column}'. Draw one with --split-column none.")
+    is_train = parts == "train" if "train" in parts else ~is_query
+    return Split(np.flatnonzero(is_train), np.flatnonzero(is_query), np.flatnonzero(~is_query))
