@@ -1,6 +1,6 @@
 """The networks that turn pixels or tokens into features, by name.
 
-A network's parameters are grouped as `stem`, `block_0`, `block_1`, ... and `final_norm`, from input to output.
+Parameters are grouped as `stem`, `block_0`, `block_1`, ... and `final_norm`, from input to output.
 """
 
 import math
@@ -57,10 +57,11 @@ class BackboneInfo:
         return self.size_rule(typical)
 
 
-def _resnet(repository: str, stage_sizes: tuple[int, ...], *, bottleneck: bool) -> BackboneInfo:
+def _resnet(name: str, stage_sizes: tuple[int, ...], *, bottleneck: bool) -> BackboneInfo:
     network = partial(resnet.ResNet, stage_sizes, bottleneck)
     size_rule = SizeRule(64, 224, multiple=32, zoom=1.6)
-    return BackboneInfo("image", sum(stage_sizes), network, size_rule, repository, resnet_names(stage_sizes))
+    names = resnet_names(name, stage_sizes)
+    return BackboneInfo("image", sum(stage_sizes), network, size_rule, f"timm/{name}.a1_in1k", names)
 
 
 BACKBONES: dict[str, BackboneInfo] = {
@@ -68,8 +69,8 @@ BACKBONES: dict[str, BackboneInfo] = {
         "image", len(small_cnn.WIDTHS), small_cnn.SmallCnn, SizeRule(16, 56, multiple=8)
     ),
     "cnn-f": BackboneInfo("image", 7, cnn_f.CnnF, SizeRule(64, 224, multiple=16, zoom=1.6)),
-    "resnet18": _resnet("timm/resnet18.a1_in1k", (2, 2, 2, 2), bottleneck=False),
-    "resnet50": _resnet("timm/resnet50.a1_in1k", (3, 4, 6, 3), bottleneck=True),
+    "resnet18": _resnet("resnet18", (2, 2, 2, 2), bottleneck=False),
+    "resnet50": _resnet("resnet50", (3, 4, 6, 3), bottleneck=True),
     "dinov2-small": BackboneInfo(
         "image",
         dinov2.DEPTH,
@@ -106,9 +107,7 @@ def load_pretrained(name: str, source: str = "") -> dict[str, Any]:
     info = backbone_info(name)
     if info.weight_names is None:
         pretrained = ", ".join(other for other in BACKBONES if BACKBONES[other].repository)
-        raise RdcmhError(
-            f"{name} has no pretrained weights: it trains from scratch. These have: {pretrained}."
-        )
+        raise RdcmhError(f"{name} has no pretrained weights and trains from scratch. Try: {pretrained}.")
     path = find_file(source or info.repository, "model.safetensors")
     if info.kind == "image":
         example = jax.ShapeDtypeStruct((1, *info.input_size((1, 1)), 3), jnp.uint8)

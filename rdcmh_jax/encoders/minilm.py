@@ -41,11 +41,11 @@ class MiniLm(nn.Module):
     def __call__(self, inputs: TokenIds, *, train: bool = False) -> Pooled:
         if inputs.ndim != 2 or not jnp.issubdtype(inputs.dtype, jnp.integer):
             raise RdcmhError(
-                f"minilm takes token ids of shape (batch, tokens), not {inputs.dtype} of shape {inputs.shape}."
+                f"minilm takes (batch, tokens) token ids, not {inputs.dtype} of shape {inputs.shape}."
             )
         if not 1 <= inputs.shape[1] <= MAX_TOKENS:
             raise RdcmhError(
-                f"minilm reads 1 to {MAX_TOKENS} tokens, not {inputs.shape[1]}. Change --config.text.max_tokens."
+                f"minilm reads 1 to {MAX_TOKENS} tokens, not {inputs.shape[1]}. Set text.max_tokens."
             )
         present = jnp.asarray(inputs) != 0
         x = TokenEmbedding(name="stem")(inputs).astype(self.dtype)

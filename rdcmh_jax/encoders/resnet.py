@@ -12,7 +12,7 @@ FeatureMap = Float[Array, "batch height width channels"]
 
 
 class ConvNorm(nn.Module):
-    """A convolution and a BatchNorm of fixed statistics, which is folded into the kernel."""
+    """A convolution and a BatchNorm of fixed statistics, which comes down to a gain and an offset."""
 
     features: int
     size: int
@@ -29,12 +29,13 @@ class ConvNorm(nn.Module):
         gain = scale * jax.lax.rsqrt(variance + 1e-5)
         y = jax.lax.conv_general_dilated(
             x,
-            (kernel * gain).astype(x.dtype),
+            kernel.astype(x.dtype),
             window_strides=(self.stride, self.stride),
             padding=[(self.size // 2, self.size // 2)] * 2,
             dimension_numbers=("NHWC", "HWIO", "NHWC"),
         )
-        return y + (bias - mean * gain).astype(x.dtype)
+        # XLA fuses this with the ReLU. Folding the gain into the kernel would copy every weight at each call.
+        return (y * gain + (bias - mean * gain)).astype(x.dtype)
 
 
 class ResidualBlock(nn.Module):
@@ -68,8 +69,10 @@ class ResNet(nn.Module):
     @nn.compact
     def __call__(self, inputs: Pixels, *, train: bool = False) -> Pooled:
         x = normalize_pixels(inputs, self.dtype, network="A ResNet", smallest=32)
-        x = nn.relu(ConvNorm(64, 7, 2, name="stem")(x))
-        x = nn.max_pool(x, (3, 3), (2, 2), [(1, 1), (1, 1)])
+        x = ConvNorm(64, 7, 2, name="stem")(x)
+        x = nn.relu(
+            nn.max_pool(x, (3, 3), (2, 2), [(1, 1), (1, 1)])
+        )  # the two commute, and this is less work
         pooled = []
         for stage, size in enumerate(self.stage_sizes):
             for index in range(size):

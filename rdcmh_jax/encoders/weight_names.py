@@ -8,6 +8,7 @@ from dataclasses import dataclass
 class WeightNames:
     rules: tuple[tuple[str, str], ...]
     unused: str  # a pattern for the arrays of the file that the network does without
+    config: dict[str, object]  # what config.json must agree with, as the arrays' shapes do not show it
 
     def stored_name(self, path: str) -> str:
         for pattern, replacement in self.rules:
@@ -18,7 +19,7 @@ class WeightNames:
 _KERNELS_AND_SCALES = (r"\.(kernel|scale)$", ".weight")
 
 
-def resnet_names(stage_sizes: tuple[int, ...]) -> WeightNames:
+def resnet_names(architecture: str, stage_sizes: tuple[int, ...]) -> WeightNames:
     places = [f"layer{stage + 1}.{index}." for stage, size in enumerate(stage_sizes) for index in range(size)]
     return WeightNames(
         rules=(
@@ -31,6 +32,7 @@ def resnet_names(stage_sizes: tuple[int, ...]) -> WeightNames:
             _KERNELS_AND_SCALES,
         ),
         unused=r"fc\..*|.*\.num_batches_tracked",
+        config={"architecture": architecture},
     )
 
 
@@ -49,6 +51,7 @@ DINOV2_NAMES = WeightNames(
         _KERNELS_AND_SCALES,
     ),
     unused=r"embeddings\.mask_token",
+    config={"model_type": "dinov2", "num_attention_heads": 6, "hidden_act": "gelu"},
 )
 
 MINILM_NAMES = WeightNames(
@@ -66,4 +69,5 @@ MINILM_NAMES = WeightNames(
         _KERNELS_AND_SCALES,
     ),
     unused=r"pooler\..*|embeddings\.position_ids",
+    config={"model_type": "bert", "num_attention_heads": 12, "hidden_act": "gelu"},
 )

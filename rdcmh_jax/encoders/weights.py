@@ -10,33 +10,51 @@ from safetensors import SafetensorError, safe_open
 
 from rdcmh_jax.encoders.weight_names import WeightNames
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.files import read_json
 
 
 def read_weights(path: Path, template: dict[str, Any], names: WeightNames, network: str) -> dict[str, Any]:
     """A float32 array for each leaf of `template`, which holds the shapes of the variables."""
     leaves = flatten_dict(template)
     stored_names = {place: names.stored_name(".".join(place[1:])) for place in leaves}
-    misfit = f"{path} does not hold {network}'s weights: {{}}. Give other weights, or the matching backbone."
+
+    def misfit(reason: str) -> RdcmhError:
+        return RdcmhError(
+            f"{path} does not hold {network}'s weights: {reason}. Change the weights or the backbone."
+        )
+
+    if reason := _config_conflict(path.with_name("config.json"), names.config):
+        raise misfit(reason)
     variables = {}
     try:
         with safe_open(path, framework="np") as file:
             found = {name for name in file.keys() if not re.fullmatch(names.unused, name)}  # noqa: SIM118
             if missing := set(stored_names.values()) - found:
-                raise RdcmhError(misfit.format(f"it lacks {min(missing)}"))
+                raise misfit(f"it lacks {min(missing)}")
             # A deeper network of the same family holds every array that is needed, and would load unnoticed.
             if extra := found - set(stored_names.values()):
-                raise RdcmhError(misfit.format(f"it also has {min(extra)!r}"))
+                raise misfit(f"it also has {min(extra)!r}")
             for place, name in stored_names.items():
                 array = file.get_tensor(name)
                 if place[-1] == "kernel":  # (out, in, ...) there, (..., in, out) here
                     array = array.transpose(2, 3, 1, 0) if array.ndim == 4 else array.T
                 if array.shape != leaves[place].shape:
-                    raise RdcmhError(misfit.format(f"{name} is {array.shape}, not {leaves[place].shape}"))
+                    raise misfit(f"{name} is {array.shape}, not {leaves[place].shape}")
                 if np.issubdtype(array.dtype, np.integer):
-                    raise RdcmhError(misfit.format(f"{name} is quantised to {array.dtype}"))
+                    raise misfit(f"{name} is quantised to {array.dtype}")
                 variables[place] = np.ascontiguousarray(array, np.float32)
                 if not np.isfinite(variables[place]).all():
                     raise RdcmhError(f"{path} is damaged: {name} holds NaN or infinity. Get the file again.")
     except (SafetensorError, OSError) as error:
         raise RdcmhError(f"Cannot read {path} as safetensors: {error}. Get the file again.") from error
     return unflatten_dict(variables)
+
+
+def _config_conflict(path: Path, expected: dict[str, object]) -> str:
+    config = read_json(path) if path.is_file() else {}
+    if not isinstance(config, dict):
+        raise RdcmhError(f"{path} is damaged: it holds no JSON object. Get the file again.")
+    for key, value in expected.items():
+        if config.get(key, value) != value:
+            return f"its config.json has {key} {config[key]!r}, not {value!r}"
+    return ""

@@ -1,0 +1,32 @@
+import runpy
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from rdcmh_jax.encoders.hub import DownloadError
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture(scope="session")
+def references():
+    """The reference implementations' `outputs`, beside the inputs of the script that made them."""
+    script = runpy.run_path(str(FIXTURES / "make_references.py"))
+    return SimpleNamespace(outputs=dict(np.load(FIXTURES / "references.npz")), **script)
+
+
+@pytest.fixture(scope="session")
+def online():
+    """Calls a loader once for its arguments, and skips the test if the hub cannot be reached."""
+
+    @cache
+    def load(loader, *arguments):
+        try:
+            return loader(*arguments)
+        except DownloadError as error:
+            pytest.skip(str(error))
+
+    return load
