@@ -37,6 +37,8 @@ class DataConfig:
     """What parts several labels in one cell; 'none' keeps cells whole."""
     views: tuple[str, ...] = ()
     """Variables that hold further modalities."""
+    items_in: str = ""
+    """'rows' or 'columns', for feature matrices whose shapes leave it open."""
     encoding: str = ""
     sheet: str = ""
     seed: int = 0
@@ -61,6 +63,8 @@ class DataConfig:
         for key in ("unlabeled_fraction", "missing_label_fraction"):
             if not 0 <= getattr(self, key) <= 1:
                 raise RdcmhError(f"data.{key} must be between 0 and 1, not {getattr(self, key)}.")
+        if self.items_in not in ("", "rows", "columns"):
+            raise RdcmhError(f"data.items_in must be rows or columns, not '{self.items_in}'.")
         if self.encoding:
             try:
                 "a".encode(codecs.lookup(self.encoding).name)

@@ -36,7 +36,22 @@ class ZipMember:
         return f"{self.archive.filename}/{self.info.filename}"
 
 
-Reference = Path | ZipMember | bytes | Image.Image | None
+@dataclass(frozen=True, slots=True)
+class PixelRow:
+    """One picture of a large array, which may be on disk."""
+
+    stack: Any
+    row: int
+    is_reversed: bool = False
+
+    def image(self) -> Image.Image:
+        pixels = self.stack[self.row].T if self.is_reversed else self.stack[self.row]
+        if pixels.ndim == 3 and pixels.shape[2] > 4:
+            pixels = np.moveaxis(pixels, 0, 2)
+        return _from_array(np.clip(pixels, 0, 255).astype(np.uint8))
+
+
+Reference = Path | ZipMember | PixelRow | bytes | Image.Image | None
 
 
 class Images:
@@ -81,9 +96,9 @@ class Images:
         reference = self.references[row]
         if reference is None:
             raise RdcmhError(f"Item {row} has no picture.")
-        if isinstance(reference, Image.Image):
+        if isinstance(reference, Image.Image | PixelRow):
             encoded = io.BytesIO()
-            reference.copy().save(encoded, "PNG", compress_level=1)
+            self._decode(row).copy().save(encoded, "PNG", compress_level=1)
             return encoded.getvalue()
         return reference if isinstance(reference, bytes) else _read_file(reference)
 
@@ -101,8 +116,9 @@ class Images:
 
         def remember(row: int) -> None:
             reference = self.references[row]
-            if isinstance(reference, Image.Image):
-                content = repr(reference.size).encode() + reference.tobytes()
+            if isinstance(reference, Image.Image | PixelRow):
+                image = self._decode(row)
+                content = repr(image.size).encode() + image.tobytes()
             else:
                 content = b"" if reference is None else self.read_bytes(row)
             self._digests[row] = hashlib.sha256(content).digest()
@@ -115,7 +131,7 @@ class Images:
         problems: dict[int, str] = {}
 
         def check(row: int) -> None:
-            if self.references[row] is None or isinstance(self.references[row], Image.Image):
+            if not isinstance(self.references[row], Path | ZipMember | bytes):
                 return
             try:
                 data = self.read_bytes(row)
@@ -136,6 +152,8 @@ class Images:
         reference = self.references[row]
         if isinstance(reference, Image.Image):
             return reference
+        if isinstance(reference, PixelRow):
+            return reference.image()
         data = self.read_bytes(row)
         try:
             return decode_image(data, at_least=at_least)
@@ -155,16 +173,20 @@ def _reference(item: Any) -> Reference:
     if isinstance(item, bytes | bytearray | memoryview):
         return bytes(item)
     if isinstance(item, np.ndarray):
-        channels = item.shape[2] if item.ndim == 3 else 1
-        if item.dtype != np.uint8 or item.ndim not in (2, 3) or channels > 4 or not item.size:
-            raise RdcmhError(
-                "A picture as an array must be uint8, (height, width) or (height, width, channels), "
-                f"not {item.dtype} {item.shape}."
-            )
-        item = Image.fromarray(item.reshape(item.shape[:2]) if channels == 1 else item)
+        return _from_array(item)
     if isinstance(item, Image.Image):
         return to_rgb(item)
     raise RdcmhError(f"A picture is a path, bytes, a PIL image or a uint8 array, not {type(item).__name__}.")
+
+
+def _from_array(pixels: np.ndarray) -> Image.Image:
+    channels = pixels.shape[2] if pixels.ndim == 3 else 1
+    if pixels.dtype != np.uint8 or pixels.ndim not in (2, 3) or channels > 4 or not pixels.size:
+        raise RdcmhError(
+            "A picture as an array must be uint8, (height, width) or (height, width, channels), "
+            f"not {pixels.dtype} {pixels.shape}."
+        )
+    return to_rgb(Image.fromarray(pixels.reshape(pixels.shape[:2]) if channels == 1 else pixels))
 
 
 def _read_file(file: Path | ZipMember) -> bytes:

@@ -44,7 +44,7 @@ def read_source(config: DataConfig, *, for_training: bool = True) -> Source:
 def as_dataset(source: Source, config: DataConfig) -> Dataset:
     if len(source.modalities) < 2:
         raise RdcmhError(
-            f"Training needs two modalities, and {source.name} has only {', '.join(source.modalities)}. "
+            f"Training needs two modalities, and {source.name} has only {', '.join(source.modalities) or 'ids and labels'}. "
             f"{source.hint}".strip()
         )
     if source.split and config.queries:
@@ -68,6 +68,8 @@ def as_dataset(source: Source, config: DataConfig) -> Dataset:
 
 
 def as_collection(source: Source) -> Dataset:
+    if not source.modalities:
+        raise RdcmhError(f"{source.name} has no pictures, texts or features. {source.hint}")
     usable = np.any([modality.present for modality in source.modalities.values()], axis=0)
     notes = [
         f"{len(rows):,} items are kept without their {name}, such as {source.ids[rows[0]]}: "

@@ -11,6 +11,7 @@ from rdcmh_jax.data.modalities import Modality
 
 
 MAX_ID_LENGTH = 256
+MAX_LABELS = 5000
 
 
 class Split(NamedTuple):
@@ -68,6 +69,11 @@ def count_skipped(examples_by_reason: Mapping[str, Sequence[str]]) -> tuple[Skip
         for reason, examples in examples_by_reason.items()
         if examples
     )
+
+
+def row_numbers(items: int) -> np.ndarray:
+    """Ids for items that have none."""
+    return np.arange(items).astype(f"U{len(str(items))}")
 
 
 def no_labels(items: int) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -7,11 +7,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from rdcmh_jax.data.source import multi_hot
+from rdcmh_jax.data.source import MAX_LABELS, multi_hot
 from rdcmh_jax.data.tables.table import MISSING, Table
 from rdcmh_jax.errors import RdcmhError
 
-MAX_LABELS = 5000
 _YES, _NO = {"1", "1.0", "1,0", "true", "yes", "y", "x"}, {"0", "0.0", "0,0", "false", "no", "n"}
 
 

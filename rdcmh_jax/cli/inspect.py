@@ -1,0 +1,63 @@
+"""Show what is read from the data, and what is skipped and why."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from rdcmh_jax.cli.data_flags import add_data_flags, data_overrides
+from rdcmh_jax.config.data import DataConfig
+
+_LABELS_SHOWN = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_data_flags(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON, with every label")
+
+
+def run(args: argparse.Namespace) -> None:
+    config = DataConfig(**data_overrides(args))
+
+    from rdcmh_jax.data.summary import summarize
+
+    summary = summarize(config)
+    if args.json:
+        print(json.dumps(summary, indent=2))
+        return
+    for heading, text in _lines(summary):
+        # Control characters in a user's cells must not reach the terminal.
+        print("".join(each if each.isprintable() else " " for each in f"{heading:<10} {text}").rstrip())
+
+
+def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "data", f"{summary['name']}, {summary['items']:,} items"
+    for name, modality in summary["modalities"].items():
+        yield name, _modality(modality)
+    labels = sorted(summary["labels"].items(), key=lambda pair: -pair[1])
+    yield "labels", f"{len(labels):,}; {summary['unlabeled']:,} items have none" if labels else "none"
+    for name, count in labels[:_LABELS_SHOWN]:
+        yield "", f"{count:>7,}  {name}"
+    if len(labels) > _LABELS_SHOWN:
+        yield "", f"and {len(labels) - _LABELS_SHOWN:,} rarer ones, which --json lists"
+    if summary["split"]:
+        yield "split", ", ".join(f"{count:,} {part}" for part, count in summary["split"].items())
+    for example in summary["examples"]:
+        parts = example["id"], example["text"][:70], ", ".join(example["labels"][:6])
+        yield "example", " | ".join(filter(None, parts))
+    for skipped in summary["skipped"]:
+        yield "skipped", f"{skipped['count']:,}: {skipped['reason']}"
+        yield from (("", f"  {example}") for example in skipped["examples"])
+    if not summary["skipped"]:
+        yield "skipped", "nothing"
+    yield from (("note", note) for note in summary["notes"])
+    if summary["cannot_train"]:
+        yield "problem", summary["cannot_train"]
+
+
+def _modality(modality: dict[str, Any]) -> str:
+    if modality["kind"] == "features":
+        return f"{modality['dimensions']:,} features an item ({modality['dtype']}, {modality['storage']})"
+    if "width" in modality:
+        return f"{modality['items']:,} pictures, typically {modality['width']} wide and {modality['height']} high"
+    return f"{modality['items']:,} {'texts' if modality['kind'] == 'text' else 'pictures'}"

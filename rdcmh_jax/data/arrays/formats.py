@@ -1,0 +1,175 @@
+"""Opens MATLAB, HDF5, npz, npy and image list files as named variables. Nothing is unpickled."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from rdcmh_jax.data.arrays import storage
+from rdcmh_jax.data.pictures import PICTURE_SUFFIXES
+from rdcmh_jax.data.tables.encoding import decode_text
+from rdcmh_jax.errors import RdcmhError
+
+ARRAY_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".npz", ".npy")
+_LIST_LINE = re.compile(
+    rf"(.+?(?:{'|'.join(map(re.escape, PICTURE_SUFFIXES))}))((?:\s+-?\d+(?:\.0*)?)*)", re.IGNORECASE
+)
+
+
+def is_array_file(path: Path) -> bool:
+    """By its suffix; a .txt file is an image list if it starts with a picture's name and only numbers."""
+    if path.suffix.lower() not in (".txt", ".list"):
+        return path.suffix.lower() in ARRAY_SUFFIXES
+    try:
+        with path.open("rb") as file:
+            head = file.read(2**16).replace(b"\0", b"").decode("ascii", "ignore").strip()
+    except OSError as error:
+        raise RdcmhError(f"Cannot read {path}: {error.strerror}.") from error
+    return bool(head and _LIST_LINE.fullmatch(head.splitlines()[0].strip()))
+
+
+def read_variables(path: Path, encoding: str = "") -> dict[str, Any]:
+    """Numeric arrays, sparse arrays and flat arrays of strings. A file's one unnamed array is called ''."""
+    suffix = path.suffix.lower()
+    try:
+        with path.open("rb") as file:
+            head = file.read(520)
+        if head.startswith(b"version https://git-lfs"):
+            raise RdcmhError(f"{path} is a Git LFS pointer, not the data. Fetch it with: git lfs pull")
+        if suffix not in ARRAY_SUFFIXES:
+            return _image_list(path, encoding)
+        if b"\x89HDF" in (head[:4], head[512:516]):
+            return _hdf5(path)
+        if head.startswith(b"\x93NUMPY"):
+            is_large = path.stat().st_size > storage.IN_MEMORY_BYTES // 8
+            return {"": _plain(np.load(path, mmap_mode="r" if is_large else None))}
+        if head.startswith(b"PK"):
+            return _npz(path)
+        if suffix == ".mat":
+            return _matlab(path)
+        raise ValueError("it does not start as one")
+    except RdcmhError:
+        raise
+    except MemoryError:
+        raise RdcmhError(
+            f"{path} does not fit in memory. Save it as .npy files, which stay on disk."
+        ) from None
+    except Exception as error:  # each library has its own errors for a damaged file
+        if "pickle" in str(error) or "Python objects" in str(error):
+            raise RdcmhError(
+                f"{path} holds pickled objects, which are unsafe to load. Save arrays of numbers or of str."
+            ) from error
+        reason = getattr(error, "strerror", None) or error
+        raise RdcmhError(f"Cannot read {path} as a {suffix} file: {reason}. Is it damaged?") from error
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    return _strings(array) if array.dtype.kind in "SUO" else array
+
+
+def _strings(cells: np.ndarray) -> np.ndarray:
+    """A string an item. Several in one row, such as a picture's five captions, are joined."""
+
+    def text(cell: Any) -> str:
+        if isinstance(cell, np.ndarray):
+            if cell.size > 1 and cell.dtype.kind not in "SUO":
+                raise TypeError("a cell of numbers")
+            return " ".join(map(text, cell.flat)).strip()
+        return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+
+    try:
+        return np.array([text(row) for row in np.atleast_1d(cells.squeeze())], object)
+    except TypeError:
+        return np.empty(0)
+
+
+def _npz(path: Path) -> dict[str, Any]:
+    with np.load(path) as archive:
+        if {"format", "shape", "data"} <= set(archive):
+            return {"": _checked(scipy.sparse.load_npz(path))}
+        return {name: _plain(archive[name]) for name in archive}
+
+
+def _checked(matrix: Any) -> Any:
+    """SciPy trusts stored indices, and a damaged one would crash the process."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+def _matlab(path: Path) -> dict[str, Any]:
+    variables = {}
+    pending = [pair for pair in scipy.io.loadmat(path).items() if not pair[0].startswith("__")]
+    for name, value in pending:
+        if scipy.sparse.issparse(value):
+            variables[name] = _checked(value)
+        elif not value.dtype.names:
+            variables[name] = _plain(value)
+        elif value.size == 1:  # a struct
+            pending += [(f"{name}/{field}", value.flat[0][field]) for field in value.dtype.names]
+    return variables
+
+
+def _hdf5(path: Path) -> dict[str, Any]:
+    import h5py
+
+    file = h5py.File(path)  # It stays open for as long as one of its datasets is in use.
+    variables: dict[str, Any] = {}
+
+    def matlab_text(node: Any) -> Any:
+        if node.attrs.get("MATLAB_empty"):
+            return ""
+        if h5py.check_ref_dtype(node.dtype):
+            cells = np.empty(node.shape[::-1], object)
+            for place, reference in np.ndenumerate(node[()].T):
+                cells[place] = matlab_text(file[reference])
+            return cells
+        if node.attrs.get("MATLAB_class") != b"char":
+            return node[()]
+        return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in node[()].T])
+
+    def visit(name: str, node: Any) -> None:
+        if name.startswith("#") or name.rpartition("/")[0] in variables or node.attrs.get("MATLAB_empty"):
+            return
+        kind = node.attrs.get("MATLAB_class")
+        if "MATLAB_sparse" in node.attrs and "data" in node:
+            shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+            parts = node["data"][()], node["ir"][()].astype(np.int64), node["jc"][()].astype(np.int64)
+            variables[name] = _checked(scipy.sparse.csc_array(parts, shape=shape))
+        elif isinstance(node, h5py.Dataset) and node.shape:
+            if kind in (b"cell", b"char"):
+                variables[name] = _strings(matlab_text(node))
+            elif node.dtype.kind in "SO":
+                variables[name] = _strings(node[()])
+            else:
+                array = _mapped(node, path)
+                variables[name] = array.T if kind else array  # MATLAB stores arrays column by column.
+
+    file.visititems(visit)
+    return variables
+
+
+def _mapped(dataset: Any, path: Path) -> Any:
+    offset = dataset.id.get_offset()
+    if offset is None or dataset.nbytes <= storage.IN_MEMORY_BYTES or dataset.file.userblock_size:
+        return storage.Stored(dataset)
+    return np.memmap(path, dataset.dtype, "r", offset, dataset.shape)
+
+
+def _image_list(path: Path, encoding: str) -> dict[str, Any]:
+    names, labels = [], []
+    for number, line in enumerate(decode_text(path.read_bytes(), path, encoding)[0].splitlines(), 1):
+        if not line.strip():
+            continue
+        if not (match := _LIST_LINE.fullmatch(line.strip())):
+            raise RdcmhError(f"{path}, line {number}: expected a picture's name, then its labels as numbers.")
+        names.append(match[1])
+        labels.append(np.array(match[2].split(), np.float32))
+        if len(labels[-1]) != len(labels[0]):
+            raise RdcmhError(
+                f"{path}, line {number}: {len(labels[-1])} labels, where the first line has {len(labels[0])}."
+            )
+    return {"filenames": np.array(names, object), "labels": np.array(labels)}

@@ -1,0 +1,35 @@
+"""Sets that the field passes around as one MATLAB file each for images, tags and labels."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.data.arrays.formats import is_array_file
+from rdcmh_jax.data.arrays.reader import read_arrays
+from rdcmh_jax.data.named.locate import find_folder
+from rdcmh_jax.data.source import Source
+from rdcmh_jax.errors import RdcmhError
+
+_NEEDS = "the tags (YAll), the labels (LAll), and image features (XAll), pixels (IAll) or photos with their list (FAll)"
+
+
+def read_benchmark(config: DataConfig, *, queries: int, train_size: int) -> Source:
+    folder = find_folder(config, _NEEDS)
+    files = [path for path in sorted(folder.iterdir()) if _is_data(path)]
+    try:
+        if not files:
+            raise RdcmhError("It has no feature files.")
+        source = read_arrays(files, config)
+    except RdcmhError as error:
+        raise RdcmhError(f"{folder} must hold {_NEEDS}: see docs/datasets.md.\n{error}") from error
+    return replace(
+        source,
+        name=config.name,
+        queries=queries,
+        train_size=train_size,
+        hint=f"{folder} must hold {_NEEDS}: see docs/datasets.md.",
+    )
+
+
+def _is_data(path: Path) -> bool:
+    return path.is_file() and not path.name.startswith(".") and is_array_file(path)
