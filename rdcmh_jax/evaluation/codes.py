@@ -129,10 +129,12 @@ def _is_finite(array: np.ndarray) -> bool:
 
 
 def _load_arrays(path: Path) -> dict[str, np.ndarray]:
-    """The arrays whose names mean something here. Others are never opened."""
+    """The arrays whose names mean something here."""
     arrays = {}
     try:
         with zipfile.ZipFile(path) as archive:
+            if damaged := archive.testzip():
+                raise zipfile.BadZipFile(f"{damaged} fails its checksum")
             names = {member.removesuffix(".npy"): member for member in archive.namelist()}
             if not any(name.startswith(("query_", "outputs_")) for name in names):
                 raise RdcmhError(

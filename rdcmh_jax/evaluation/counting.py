@@ -20,6 +20,8 @@ HALF = np.uint64(32)
 LOW_HALF = np.uint64(2**32 - 1)
 ONE = np.uint64(1)
 
+Arrays = tuple[np.ndarray, ...]
+
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
@@ -28,9 +30,11 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
-@intrinsic
-def _popcount(_context: Any, word: Any) -> Any:
+def _emit_popcount(_context: Any, word: Any) -> Any:
     return word(word), lambda _context, builder, _signature, args: builder.ctpop(args[0])
+
+
+_popcount: Any = intrinsic(_emit_popcount)
 
 
 @_compiled
@@ -41,16 +45,31 @@ def count_bits(queries: np.ndarray, items: np.ndarray, differing: bool, out: np.
     """
     for query in range(len(queries)):
         counts = out[query]
-        for item in range(len(counts)):
-            counts[item] = 0
         for column in range(len(items)):
             word, words = queries[query, column], items[column]
-            if differing:
+            if differing or word or column == 0:
                 for item in range(len(counts)):
-                    counts[item] += _popcount(word ^ words[item])
-            elif word:
-                for item in range(len(counts)):
-                    counts[item] += _popcount(word & words[item])
+                    count = _popcount(word ^ words[item] if differing else word & words[item])
+                    counts[item] = counts[item] + count if column else count
+
+
+@_compiled
+def find_hits(shared: np.ndarray, steps: np.ndarray, hit_items: np.ndarray, by_shared: np.ndarray) -> int:
+    """Counts the relevant items, given the labels that each item shares with a query.
+
+    Fills `steps` with what each item adds to a tally and `hit_items` with the relevant items, and adds
+    those to the histogram `by_shared`.
+    """
+    hits = 0
+    for item in range(len(shared)):
+        relevant = shared[item] != 0
+        steps[item] = ONE + (np.uint64(relevant) << HALF)
+        # Written always and kept only when relevant: a branch here would often be mispredicted.
+        hit_items[hits] = item
+        hits += relevant
+    for hit in range(hits):
+        by_shared[shared[hit_items[hit]]] += 1
+    return hits
 
 
 @_compiled
@@ -68,23 +87,6 @@ def _expected_precisions(
 
 
 @_compiled
-def _tally(
-    levels: np.ndarray, shared: np.ndarray, tallies: np.ndarray, hit_items: np.ndarray, places: np.ndarray
-) -> int:
-    """Counts each level, and notes each relevant item with its level's tally on reaching it."""
-    hits = np.uint64(0)
-    for item in range(len(levels)):
-        relevant = np.uint64(shared[item] != 0)
-        level = levels[item]
-        tally = tallies[level] + ONE + (relevant << HALF)
-        tallies[level] = tally
-        # Written always and kept only when relevant: a branch here would be mispredicted half the time.
-        hit_items[hits], places[hits] = item, tally
-        hits += relevant
-    return np.int64(hits)  # type: ignore[return-value]
-
-
-@_compiled
 def _add_top(
     top: np.ndarray,
     by_shared: np.ndarray,
@@ -92,6 +94,7 @@ def _add_top(
     items: float,
     cutoffs: np.ndarray,
     discounts: np.ndarray,
+    gains: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Adds the scores at each cutoff. `top` holds the labels shared with the first items, in rank order."""
@@ -99,20 +102,18 @@ def _add_top(
     while by_shared[best] == 0:
         best -= 1
     # 2^shared - 1 over 2^best: NDCG is a ratio, and this cannot overflow.
-    gains = np.empty(best + 1)
-    floor = 0.5 ** np.float64(best)
     mean_gain = 0.0
     for shared in range(best + 1):
-        gains[shared] = 0.5 ** np.float64(best - shared) - floor
+        gains[shared] = 0.5 ** np.float64(best - shared) - 0.5 ** np.float64(best)
         mean_gain += gains[shared] * by_shared[shared] / items
 
     found = precisions = dcg = ideal_dcg = discount_sum = 0.0
-    rank = 0
+    rank, ideal_end = 0, by_shared[best]
     for column in range(len(cutoffs)):
         while rank < cutoffs[column]:
-            while best > 0 and by_shared[best] == 0:
+            while best > 0 and rank >= ideal_end:
                 best -= 1
-            by_shared[best] -= 1
+                ideal_end += by_shared[best]
             ideal_dcg += gains[best] * discounts[rank]
             dcg += gains[top[rank]] * discounts[rank]
             discount_sum += discounts[rank]
@@ -130,39 +131,30 @@ def _add_top(
 
 
 @_compiled
-def measure(
-    levels: np.ndarray,
-    shared: np.ndarray,
-    level_count: int,
-    most_shared: int,
-    cutoffs: np.ndarray,
-    discounts: np.ndarray,
-    harmonic: np.ndarray,
-    hit_items: np.ndarray,
-    places: np.ndarray,
-    whole_sums: np.ndarray,
-    top_sums: np.ndarray,
-    radius_sums: np.ndarray,
-) -> None:
-    """Adds the scores of a block of queries to the three sums.
+def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arrays, sums: Arrays) -> None:
+    """Adds to `sums` the scores of queries that have the same relevant items, one or more.
 
-    `levels` (lower ranks first) and `shared` (labels in common) are uint32 (queries, items). `cutoffs`
-    ascend and stay within the items. `hit_items` and `places` are scratch space, an entry an item.
+    `levels` is uint32 (queries, items), and lower ranks first. `relevance` is as `find_hits` left it.
     """
-    items = np.float64(levels.shape[1])
+    shared, steps, hit_items, by_shared = relevance
+    cutoffs, discounts, harmonic = tables
+    tallies, places, top, gains = scratch
+    whole_sums, top_sums, radius_sums = sums
+    items, hits = np.float64(len(shared)), np.float64(len(hit_items))
     for query in range(len(levels)):
-        query_levels, query_shared = levels[query], shared[query]
-        tallies = np.zeros(level_count, np.uint64)
-        hits = _tally(query_levels, query_shared, tallies, hit_items, places)
-        if hits == 0:
-            whole_sums[NOTHING_RELEVANT] += 1
-            continue
+        query_levels = levels[query]
+        # An item's place in its tie is the tally of its level on reaching it.
+        tallies[:] = 0
+        for item in range(len(query_levels)):
+            level = query_levels[item]
+            place = tallies[level] + steps[item]
+            tallies[level] = places[item] = place
 
         # Each level's tally becomes that of all levels before it.
         before = np.uint64(0)
         expected = 0.0
-        for level in range(level_count):
-            tally, tallies[level] = tallies[level], before
+        for radius in range(len(tallies)):
+            tally, tallies[radius] = tallies[radius], before
             if tally >> HALF:
                 expected += _expected_precisions(
                     np.float64(tally & LOW_HALF),
@@ -172,23 +164,21 @@ def measure(
                     harmonic,
                 )
             before += tally
-            if level < radius_sums.shape[1] and before:
-                radius_sums[0, level] += (before >> HALF) / (before & LOW_HALF)
-                radius_sums[1, level] += (before >> HALF) / hits
+            if radius < radius_sums.shape[1] and before:
+                radius_sums[0, radius] += (before >> HALF) / (before & LOW_HALF)
+                radius_sums[1, radius] += (before >> HALF) / hits
 
-        top = np.zeros(len(discounts), np.uint64)
-        by_shared = np.zeros(most_shared + 1, np.int64)
+        top[:] = 0
         precisions = 0.0
-        for hit in range(hits):
-            item = hit_items[hit]
-            place = tallies[query_levels[item]] + places[hit]
+        for hit in range(len(hit_items)):
+            hit_item = hit_items[hit]
+            place = tallies[query_levels[hit_item]] + places[hit_item]
             rank = np.int64(place & LOW_HALF)
             precisions += np.int64(place >> HALF) / rank
-            by_shared[query_shared[item]] += 1
             if rank <= len(top):
-                top[rank - 1] = query_shared[item]
+                top[rank - 1] = shared[hit_item]
 
         whole_sums[AP] += precisions / hits
         whole_sums[TIE_AWARE_AP] += expected / hits
-        whole_sums[CHANCE_AP] += _expected_precisions(items, np.float64(hits), 0.0, 0.0, harmonic) / hits
-        _add_top(top, by_shared, np.float64(hits), items, cutoffs, discounts, top_sums)
+        whole_sums[CHANCE_AP] += _expected_precisions(items, hits, 0.0, 0.0, harmonic) / hits
+        _add_top(top, by_shared, hits, items, cutoffs, discounts, gains, top_sums)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,24 @@ LOOKUP_RADIUS = 2
 BLOCK_PAIRS = 2**17  # query and item pairs in hand at once; one query's row when that is longer
 TASK_QUERIES = 64  # fixed, so that sums are taken in the same order on any number of threads
 SCRATCH_BYTES = 2**30  # for all threads together
-SCRATCH_BYTES_AN_ITEM = 20
+SCRATCH_BYTES_AN_ITEM = 28
+
+Fill = Callable[[np.ndarray, np.ndarray], None]
 
 
 @dataclass(frozen=True)
 class Grid:
     """A whole number from 0 to `largest` for each query and item, made a few queries at a time.
 
-    `fill(rows, out)` writes those of the queries `rows` into the uint32 matrix `out`.
+    `fill(rows, out)` writes those of the queries `rows` into the uint32 matrix `out`. Queries with the
+    same entry in `kinds` have the same numbers.
     """
 
     shape: tuple[int, int]
     largest: int
-    fill: Callable[[slice, np.ndarray], None]
+    fill: Fill
     is_hamming: bool = False
+    kinds: np.ndarray | None = None
 
 
 def hamming_distances(query: np.ndarray, database: np.ndarray, bits: int) -> Grid:
@@ -44,7 +49,7 @@ def inner_product_ranks(outputs: np.ndarray, database: np.ndarray, codebooks: np
     words_by_book = np.ascontiguousarray(distinct.T)
     codebooks = codebooks.astype(np.float64)
 
-    def fill(rows: slice, out: np.ndarray) -> None:
+    def fill(rows: np.ndarray, out: np.ndarray) -> None:
         for output, ranks in zip(outputs[rows].astype(np.float64), out, strict=True):
             tables = np.einsum("bwd,d->bw", codebooks, output)
             products = sum(table.take(words) for table, words in zip(tables, words_by_book, strict=True))
@@ -57,15 +62,17 @@ def shared_labels(query_labels: np.ndarray, database_labels: np.ndarray) -> Grid
     """Relevance as the number of labels in common."""
     query, database = _pack_labels(query_labels), _pack_labels(database_labels)
     most = int(np.bitwise_count(query).sum(axis=1).max(initial=0))
-    return Grid((len(query), len(database)), most, _bit_counter(query, database, differing=False))
+    kinds = np.unique(query, axis=0, return_inverse=True)[1].ravel()
+    fill = _bit_counter(query, database, differing=False)
+    return Grid((len(query), len(database)), most, fill, kinds=kinds)
 
 
 def same_item(items: int) -> Grid:
     """Relevance without labels: 1 for the query's own item."""
 
-    def fill(rows: slice, out: np.ndarray) -> None:
+    def fill(rows: np.ndarray, out: np.ndarray) -> None:
         out.fill(0)
-        np.fill_diagonal(out[:, rows], 1)
+        out[np.arange(len(rows)), rows] = 1
 
     return Grid((items, items), 1, fill)
 
@@ -114,36 +121,50 @@ def retrieval_metrics(ranking: Grid, relevance: Grid) -> dict[str, Any]:
     return result
 
 
-def _sum_over_queries(ranking: Grid, relevance: Grid) -> list[np.ndarray]:
+def _sum_over_queries(ranking: Grid, relevance: Grid) -> counting.Arrays:
     queries, items = ranking.shape
     cutoffs = np.minimum(CUTOFFS, items).astype(np.int64)
     discounts = 1 / np.log2(np.arange(cutoffs[-1]) + 2.0)
     harmonic = np.concatenate([[0.0], np.cumsum(1 / np.arange(1, items + 1))])
-    block = max(1, min(BLOCK_PAIRS // items, TASK_QUERIES))
-    level_count = int(ranking.largest) + 1
-    shapes = [(4,), (7, len(cutoffs)), (2, level_count if ranking.is_hamming else 0)]
 
-    def task(first: int) -> list[np.ndarray]:
-        sums = [np.zeros(shape) for shape in shapes]
-        levels_and_shared = np.empty((2, block, items), np.uint32)
-        scratch = np.empty(items, np.uint32), np.empty(items, np.uint64)
-        last = min(first + TASK_QUERIES, queries)
-        for start in range(first, last, block):
-            rows = slice(start, min(start + block, last))
-            levels, shared = levels_and_shared[:, : rows.stop - start]
-            ranking.fill(rows, levels)
-            relevance.fill(rows, shared)
-            counting.measure(
-                levels, shared, level_count, relevance.largest, cutoffs, discounts, harmonic, *scratch, *sums
-            )
-        return sums
+    # Queries with the same labels go together, so that their relevant items are found once.
+    kinds = np.arange(queries) if relevance.kinds is None else relevance.kinds
+    tasks = np.split(np.argsort(kinds, kind="stable"), range(TASK_QUERIES, queries, TASK_QUERIES))
 
-    totals = [np.zeros(shape) for shape in shapes]
+    def run(rows: np.ndarray) -> counting.Arrays:
+        groups = np.split(rows, np.flatnonzero(np.diff(kinds[rows])) + 1)
+        return _sum_over_groups(groups, ranking, relevance, (cutoffs, discounts, harmonic))
+
     threads = max(1, min(usable_cores(), SCRATCH_BYTES // (SCRATCH_BYTES_AN_ITEM * items)))
     with ThreadPoolExecutor(threads, thread_name_prefix="scoring") as pool:
-        for sums in pool.map(task, range(0, queries, TASK_QUERIES)):
-            totals = [total + part for total, part in zip(totals, sums, strict=True)]
-    return totals
+        return reduce(lambda totals, sums: tuple(map(np.add, totals, sums)), pool.map(run, tasks))
+
+
+def _sum_over_groups(
+    groups: list[np.ndarray], ranking: Grid, relevance: Grid, tables: counting.Arrays
+) -> counting.Arrays:
+    items, level_count = ranking.shape[1], ranking.largest + 1
+    radii = level_count if ranking.is_hamming else 0
+    sums = np.zeros(4), np.zeros((7, len(CUTOFFS))), np.zeros((2, radii))
+    levels = np.empty((max(1, BLOCK_PAIRS // items), items), np.uint32)
+    shared, hit_items = np.empty((2, items), np.uint32)
+    steps, places = np.empty((2, items), np.uint64)
+    top = np.empty(min(CUTOFFS[-1], items), np.uint32)
+    scratch = np.empty(level_count, np.uint64), places, top, np.empty(relevance.largest + 1)
+
+    for group in groups:
+        relevance.fill(group[:1], shared[None])
+        by_shared = np.zeros(relevance.largest + 1, np.int64)
+        hits = counting.find_hits(shared, steps, hit_items, by_shared)
+        if not hits:
+            sums[0][counting.NOTHING_RELEVANT] += len(group)
+            continue
+        for start in range(0, len(group), len(levels)):
+            rows = group[start : start + len(levels)]
+            ranking.fill(rows, levels[: len(rows)])
+            found = shared, steps, hit_items[:hits], by_shared
+            counting.measure(levels[: len(rows)], found, tables, scratch, sums)
+    return sums
 
 
 def usable_cores() -> int:
@@ -155,9 +176,7 @@ def _pack_labels(labels: np.ndarray) -> np.ndarray:
     return np.packbits(labels if labels.dtype.kind in "bu" else labels > 0, axis=1)
 
 
-def _bit_counter(
-    query: np.ndarray, database: np.ndarray, *, differing: bool
-) -> Callable[[slice, np.ndarray], None]:
+def _bit_counter(query: np.ndarray, database: np.ndarray, *, differing: bool) -> Fill:
     if query.shape[1] != database.shape[1]:
         raise ValueError(f"Queries have {query.shape[1]} bytes a row and items {database.shape[1]}.")
     query_words, item_words = _as_words(query), np.ascontiguousarray(_as_words(database).T)

@@ -1,4 +1,4 @@
-"""The parts of a self-contained HTML report. Every plain string is escaped; only `Html` is taken as markup."""
+"""The parts of a self-contained HTML report. Plain strings are escaped; only `Html` is taken as markup."""
 
 import html
 from collections.abc import Collection, Iterable, Sequence

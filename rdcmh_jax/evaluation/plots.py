@@ -52,7 +52,7 @@ def plot_svg(draw: Callable[["Axes"], None], *, size: tuple[float, float] = (4.2
         handles, labels = axes.get_legend_handles_labels()
         if handles and not axes.get_legend():
             labels = [label if len(label) <= 28 else f"{label[:13]}…{label[-14:]}" for label in labels]
-            columns = max(1, int(size[0] * 13) // (max(map(len, labels)) + 7))
+            columns = max(1, int(size[0] * 14) // (max(map(len, labels)) + 7))
             figure.legend(handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
             figure.set_figheight(size[1] + 0.2 * ((len(labels) - 1) // columns))
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))

@@ -1,0 +1,38 @@
+import numpy as np
+
+from rdcmh_jax.cli.tables import format_scores, format_table
+from rdcmh_jax.evaluation.codes import Codes
+from rdcmh_jax.evaluation.scoring import score
+
+CODE = np.array([[0], [255]], np.uint8)
+
+
+def test_wide_and_combining_characters_align_and_numbers_go_right():
+    assert format_table(["name", "n"], [["红色包", 5], ["cafe\u0301", "1,200"]]).splitlines() == [
+        "name        n",
+        "------  -----",
+        "红色包      5",
+        "cafe\u0301    1,200",
+    ]
+
+
+def test_a_cell_cannot_steer_the_terminal():
+    assert format_table(["a"], [["\x1b[2J\r\nb\u202e\x9b"]]).splitlines()[2:] == [r"\x1b[2J b\u202e\x9b"]
+
+
+def test_a_table_without_rows_keeps_its_header():
+    assert format_table(["id", "text"], []) == "id  text\n--  ----"
+
+
+def test_scores_stand_beside_chance():
+    labels = np.array([[1], [0]], np.uint8)
+    lines = format_scores(score(Codes(8, {"image": CODE}, {"text": CODE}, labels, labels))).splitlines()
+    assert " ".join(lines[2].split()) == "image -> text encoded 0.5000 0.5000 0.5000 0.2500 0.3750 / 0.4077"
+    assert lines[-1] == "encoded: 1 of 2 queries have nothing relevant and score 0."
+
+
+def test_pairs_are_shown_by_recall():
+    none = np.zeros((2, 0), np.uint8)
+    lines = format_scores(score(Codes(8, {"image": CODE, "text": CODE[::-1]}, {}, none, none))).splitlines()
+    row = dict(zip(lines[0].split()[1:], lines[2].split()[3:], strict=False))
+    assert (row["mAP"], row["R@1"], row["R@10"]) == ("0.5000", "0.0000", "1.0000")
