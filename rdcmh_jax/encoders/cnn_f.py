@@ -1,6 +1,7 @@
 """The first seven layers of CNN-F (Chatfield et al., 2014), the paper's image network."""
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
@@ -33,7 +34,7 @@ class CnnF(nn.Module):
         for index in (2, 3, 4):
             x = nn.relu(nn.Conv(256, (3, 3), name=f"block_{index}", **shared)(x))
         x = nn.max_pool(x, (3, 3), (2, 2))
-        x = jnp.reshape(x, (len(x), x.shape[1] * x.shape[2] * x.shape[3]))
+        x = jax.lax.collapse(x, 1)
         for index in (5, 6):
             x = nn.relu(nn.Dense(4096, name=f"block_{index}", **shared)(x))
             x = nn.Dropout(0.5, deterministic=not train)(x)

@@ -1,6 +1,7 @@
 """A small convolutional network that trains from pixels on a CPU."""
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
@@ -24,7 +25,10 @@ class HalvingBlock(nn.Module):
 
 
 class SmallCnn(nn.Module):
-    """Gives the mean of each of its four blocks. Batch statistics are shared over `axis_name`."""
+    """Gives the means of the first three blocks, for colour, and the last block's whole map, for shape.
+
+    Batch statistics are shared over `axis_name`.
+    """
 
     dtype: DTypeLike = jnp.float32
     axis_name: str | None = None
@@ -36,4 +40,5 @@ class SmallCnn(nn.Module):
         for index, width in enumerate(WIDTHS):
             x = HalvingBlock(width, self.axis_name, name=f"block_{index}")(x, train)
             pooled.append(x.mean(axis=(1, 2), dtype=jnp.float32))
-        return jnp.concatenate(pooled, axis=-1)
+        layout = jax.lax.collapse(x, 1).astype(jnp.float32)
+        return jnp.concatenate([*pooled[:-1], layout], axis=-1)
