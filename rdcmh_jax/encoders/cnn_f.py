@@ -1,5 +1,7 @@
 """The first seven layers of CNN-F (Chatfield et al., 2014), the paper's image network."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,7 @@ class CnnF(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: Pixels, *, train: bool = False) -> Pooled:
-        shared = {"dtype": self.dtype, "kernel_init": nn.initializers.he_normal()}
+        shared: dict[str, Any] = {"dtype": self.dtype, "kernel_init": nn.initializers.he_normal()}
         x = normalize_pixels(inputs, self.dtype, network="cnn-f", smallest=64)
         # At 224x224 the maps are 54, 27, 13 and 6 wide, as published.
         x = nn.relu(nn.Conv(64, (11, 11), strides=4, padding="VALID", name="block_0", **shared)(x))
