@@ -12,6 +12,14 @@ class TrainingError(RdcmhError):
     """Training collapsed or reached NaN. The message says what to try."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """Training saved a checkpoint and stopped, at Ctrl-C or SIGTERM."""
+
+    def __init__(self, signal_number: int, step: int) -> None:
+        super().__init__(f"Saved step {step} and stopped. Run the same command to resume.")
+        self.signal_number = signal_number
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of `known`, or lists them when none is near."""
     known = list(known)

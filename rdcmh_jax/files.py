@@ -30,7 +30,9 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise RdcmhError(f"Cannot write {path}: {error.strerror or error}. What was saved is intact.") from error
+        raise RdcmhError(
+            f"Cannot write {path}: {error.strerror or error}. What was saved is intact."
+        ) from error
     finally:
         if partial.exists():
             partial.unlink()

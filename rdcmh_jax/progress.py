@@ -6,7 +6,9 @@ import sys
 from tqdm import tqdm
 
 
-def progress_bar(description: str, total: int, *, unit: str = "item", initial: int = 0) -> tqdm:
+def progress_bar(
+    description: str, total: int, *, unit: str = "item", initial: int = 0, hidden: bool = False
+) -> tqdm:
     """A bar that appears after a second, and only while the package's logger shows INFO."""
     return tqdm(
         desc=description,
@@ -15,5 +17,5 @@ def progress_bar(description: str, total: int, *, unit: str = "item", initial: i
         unit=unit,
         delay=1.0,
         mininterval=0.2 if sys.stderr.isatty() else 10.0,
-        disable=not logging.getLogger("rdcmh_jax").isEnabledFor(logging.INFO),
+        disable=hidden or not logging.getLogger("rdcmh_jax").isEnabledFor(logging.INFO),
     )

@@ -1,0 +1,3 @@
+from rdcmh_jax.cli.main import main
+
+raise SystemExit(main())

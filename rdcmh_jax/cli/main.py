@@ -1,0 +1,72 @@
+"""The `rdcmh` command: picks a subcommand, and turns errors into a message and an exit status."""
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from rdcmh_jax.cli.config_flags import split_config_flags
+from rdcmh_jax.compilation import enable_compilation_cache
+from rdcmh_jax.errors import Interrupted, RdcmhError, TrainingError
+
+COMMANDS = ("train", "eval", "inspect", "index", "search", "serve", "export", "reproduce")
+USER_ERROR, TRAINING_FAILED = 2, 3
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise RdcmhError(f"{message}. See `{self.prog} --help`.")
+
+
+class Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def build_parser(only: str | None = None) -> Parser:
+    parser = Parser(prog="rdcmh", description="Cross-modal hashing: texts find images and images find texts.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in [only] if only in COMMANDS else COMMANDS:
+        module = importlib.import_module(f"rdcmh_jax.cli.{name}")
+        command = commands.add_parser(
+            str(name), help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    handler = logging.StreamHandler()
+    handler.setFormatter(Formatter())
+    logger = logging.getLogger("rdcmh_jax")
+    level, logger.propagate = logger.level, False
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        settings: dict[str, str] = {}
+        if arguments[0] in ("train", "reproduce"):
+            arguments, settings = split_config_flags(arguments)
+        args = build_parser(arguments[0]).parse_args(arguments)
+        args.settings = settings
+        enable_compilation_cache()
+        args.run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (RdcmhError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return TRAINING_FAILED if isinstance(error, TrainingError) else USER_ERROR
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Stopped.", file=sys.stderr)
+        return 128 + (stop.signal_number if isinstance(stop, Interrupted) else signal.SIGINT)
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = True
+    return 0

@@ -1,0 +1,70 @@
+"""Reading and changing a config by dotted keys, such as `train.steps`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, get_args, get_origin
+
+from rdcmh_jax.config.checks import checked
+from rdcmh_jax.config.schema import Config, Settings
+from rdcmh_jax.errors import RdcmhError, suggest
+
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def flatten(section: Any, prefix: str = "") -> Settings:
+    """Every setting by its dotted key."""
+    settings: Settings = {}
+    for field in dataclasses.fields(section):
+        value = getattr(section, field.name)
+        if dataclasses.is_dataclass(value):
+            settings |= flatten(value, f"{prefix}{field.name}.")
+        else:
+            settings[prefix + field.name] = value
+    return settings
+
+
+def override(config: Config, settings: Mapping[str, Any]) -> Config:
+    """A copy with the settings changed. Strings are parsed as they would be on the command line."""
+    known = flatten(config)
+    for key in settings:
+        if key not in known:
+            same_leaf = [other for other in known if other.endswith(f".{key}")]
+            hint = f"Did you mean '{same_leaf[0]}'?" if same_leaf else suggest(key, known)
+            raise RdcmhError(f"There is no config key '{key}'. {hint}")
+    return _replace(config, settings, "")
+
+
+def with_defaults(config: Config, defaults: Mapping[str, Any]) -> Config:
+    """A copy in which the settings still left automatic take these values."""
+    current = flatten(config)
+    return override(config, {key: value for key, value in defaults.items() if current[key] is None})
+
+
+def _replace(section: Any, settings: Mapping[str, Any], prefix: str) -> Any:
+    changes = {}
+    for field in dataclasses.fields(section):
+        key, value = prefix + field.name, getattr(section, field.name)
+        if dataclasses.is_dataclass(value):
+            changes[field.name] = _replace(value, settings, f"{key}.")
+        elif key in settings:
+            given = settings[key]
+            if isinstance(given, str):
+                given = None if given == "auto" and field.default is None else _parse(field.type, given)
+            changes[field.name] = checked(field, given, key)
+    return dataclasses.replace(section, **changes)
+
+
+def _parse(kind: Any, text: str) -> Any:
+    """Text that does not parse is returned as it is, for the type check to name."""
+    if get_origin(kind) is tuple:
+        item_kind = get_args(kind)[0]
+        items = (text if item_kind is str else text.strip("()[]")).split(",")
+        return tuple(_parse(item_kind, item.strip()) for item in items if item.strip())
+    if kind is bool:
+        return _BOOLEANS.get(text.casefold(), text)
+    if kind in (int, float):
+        try:
+            return float(text)
+        except ValueError:
+            return text
+    return text

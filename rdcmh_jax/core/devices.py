@@ -1,0 +1,60 @@
+"""Dividing work among devices. The only file that calls pmap."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+AXIS = "devices"
+
+
+def over_all_devices(function: Callable) -> Callable:
+    """Maps `function(shared, part)` over every host's devices. It must return the same on each.
+
+    `shared` must hold at least one array or number: given None, JAX 0.10 can misapply `in_axes`.
+    """
+    return jax.pmap(function, AXIS, in_axes=(None, 0), out_axes=None)
+
+
+def replicate(tree: Any) -> Any:
+    """Places a tree as `over_all_devices` returns it, so that feeding a result back compiles nothing new."""
+    return over_all_devices(lambda shared, _: shared)(tree, np.zeros(jax.local_device_count()))
+
+
+def to_numpy(tree: Any) -> Any:
+    """A replicated tree as NumPy arrays, on one host or many."""
+    return jax.tree.map(lambda x: np.asarray(x.addressable_data(0) if isinstance(x, jax.Array) else x), tree)
+
+
+def own_share(rows: np.ndarray) -> np.ndarray:
+    """This host's part of `rows`, (..., n), as (local devices, ..., share). The first rows pad the end."""
+    share = -(-rows.shape[-1] // jax.device_count())
+    padded = np.take(rows, np.arange(share * jax.device_count()), axis=-1, mode="wrap")
+    by_device = np.moveaxis(padded.reshape(*rows.shape[:-1], jax.device_count(), share), -2, 0)
+    return by_device[[device.process_index == jax.process_index() for device in jax.devices()]]
+
+
+class RowMapper:
+    """Applies `function(weights, rows)` with the rows divided among this host's devices.
+
+    Batches are padded to one of three sizes, so that any number of rows needs at most three compilations.
+    """
+
+    def __init__(self, function: Callable, weights: Any, rows_per_device: int) -> None:
+        mesh = Mesh(np.array(jax.local_devices()), (AXIS,))
+        whole, divided = PartitionSpec(), PartitionSpec(AXIS)
+        self.compiled = jax.jit(
+            jax.shard_map(function, mesh=mesh, in_specs=(whole, divided), out_specs=divided)
+        )
+        self.weights = jax.device_put(weights, NamedSharding(mesh, whole))
+        self.sizes = [size * mesh.size for size in (1, min(16, rows_per_device), rows_per_device)]
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        size = next((size for size in self.sizes if size >= len(rows)), self.sizes[-1])
+        padded = np.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
+        parts = [
+            self.compiled(self.weights, padded[start : start + size]) for start in range(0, len(rows), size)
+        ]
+        return np.concatenate(parts)[: len(rows)]

@@ -1,0 +1,62 @@
+"""RDCMH's objective (Eq. 4): the four ranking terms of every pair of modalities, and quantization."""
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import combinations
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from rdcmh_jax.config.schema import LossConfig
+from rdcmh_jax.core.hamming import hamming_distance
+from rdcmh_jax.core.ranking import ranking_bins, sample_triplet
+from rdcmh_jax.core.similarity import cross_similarity
+from rdcmh_jax.core.triplets import all_triplets_loss, sampled_triplet_loss
+
+
+@partial(jax.jit, static_argnames="options")
+def ranking_losses(
+    codes: Mapping[str, Float[Array, "n bits"]],
+    similarities: Mapping[str, Float[Array, "n n"]],
+    queries: Int[Array, " queries"],
+    key: Array,
+    *,
+    options: LossConfig,
+) -> dict[str, Float[Array, " queries"]]:
+    """Each query's loss in each term, named "query modality-item modality", averaged over the pairs.
+
+    `codes` are relaxed, within [-1, 1]. `queries` are the rows of the batch to take as `q`, so that
+    devices can share them out; a query's triplets depend on its row and `key` alone.
+    """
+    pairs = list(combinations(sorted(codes), 2))
+    bits = next(iter(codes.values())).shape[1]
+    distance = {(a, b): hamming_distance(codes[a][queries], codes[b]) / bits for a in codes for b in codes}
+    losses = {f"{a}-{b}": jnp.zeros(len(queries)) for a, b in distance}
+    shared = {"margin": options.margin, "temperature": options.temperature}
+    for x, y in pairs:
+        cross = cross_similarity(similarities[x], similarities[y])
+        lists = cross[queries]
+        item_bins = jax.vmap(partial(ranking_bins, bins=options.bins, binning=options.binning))(lists)
+        if options.triplets == "all":
+            query_loss, chosen = partial(all_triplets_loss, bins=options.bins, **shared), item_bins
+        else:
+            keys = jax.vmap(partial(jax.random.fold_in, key))(queries)
+            query_loss = partial(sampled_triplet_loss, hinge=options.hinge, **shared)
+            chosen = jax.vmap(sample_triplet)(keys, item_bins, queries)
+        for a, b in ((x, x), (y, y), (x, y), (y, x)):
+            printed = options.cross_terms == "printed"
+            near, far = (distance[a, a], distance[b, b]) if printed else (distance[a, b], distance[a, b])
+            weights = 1 - (similarities[a] if a == b else cross) if options.weighted else jnp.ones_like(cross)
+            term = jax.vmap(query_loss, in_axes=(0, 0, 0, 0, None))(near, far, lists, chosen, weights)
+            losses[f"{a}-{b}"] += term / len(pairs)
+    return losses
+
+
+def quantization_loss(outputs: Float[Array, "*n bits"], codes: Float[Array, "*n bits"]) -> Float[Array, "*n"]:
+    """`|B - F|^2 / 2` for each item, over the number of bits as the distances are.
+
+    >>> quantization_loss(jnp.array([0.0, -1.0]), jnp.array([1.0, -1.0])).item()
+    0.25
+    """
+    return jnp.mean((codes - outputs) ** 2, axis=-1) / 2

@@ -1,0 +1,75 @@
+"""The weighted triplet loss of one query in one term. Batching is the caller's vmap.
+
+`near` and `far` hold the query's distance to every item, over the number of bits. They are read at `i`
+and at `j`, and are one array except in the cross terms of Eq. 5 as printed. `weights` is `1 - s_ij`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from rdcmh_jax.core.hamming import EXACT
+
+
+def sampled_triplet_loss(
+    near: Float[Array, " n"],
+    far: Float[Array, " n"],
+    similarity: Float[Array, " n"],
+    triplet: tuple[Int[Array, ""], Int[Array, ""], Bool[Array, ""]],
+    weights: Float[Array, "n n"],
+    *,
+    hinge: str,
+    margin: float,
+    temperature: float,
+) -> Float[Array, ""]:
+    """`(1 - s_ij) * hinge(D_qi - D_qj + margin * (s_qi - s_qj))`; Eq. 4 has no hinge and no margin.
+
+    >>> distance, triplet = jnp.array([0.75, 0.25]), (0, 1, True)
+    >>> options = dict(hinge="hard", margin=0.0, temperature=1.0)
+    >>> sampled_triplet_loss(distance, distance, jnp.zeros(2), triplet, jnp.ones((2, 2)), **options).item()
+    0.5
+    """
+    i, j, valid = triplet
+    violation = near[i] - far[j] + margin * (similarity[i] - similarity[j])
+    cost = {
+        "none": violation,
+        "hard": jax.nn.relu(violation),
+        "soft": temperature * jax.nn.softplus(violation / temperature),
+    }[hinge]
+    return jnp.where(valid, weights[i, j] * cost, 0.0)
+
+
+def all_triplets_loss(
+    near: Float[Array, " n"],
+    far: Float[Array, " n"],
+    similarity: Float[Array, " n"],
+    item_bins: Int[Array, " n"],
+    weights: Float[Array, "n n"],
+    *,
+    bins: int,
+    margin: float,
+    temperature: float,
+) -> Float[Array, ""]:
+    """A soft hinge over every triplet of the query: the mean, weighted by `s_qi^2`, over `i` above bin 0 of
+
+        tau * log(1 + sum over j in a lower bin of (1 - s_ij) * exp((D_qi - D_qj + margin * (s_qi - s_qj)) / tau))
+
+    The exponential splits into an `i` factor and a `j` factor, so the sum is a matrix product a bin.
+
+    >>> distance, similarity = jnp.array([0.5, 0.5]), jnp.array([1.0, 0.0])
+    >>> options = dict(bins=2, margin=0.0, temperature=1.0)
+    >>> loss = all_triplets_loss(distance, distance, similarity, jnp.array([1, 0]), jnp.ones((2, 2)), **options)
+    >>> round(loss.item(), 3)  # log(2)
+    0.693
+    """
+    # Centred, the exponent stays within float32 down to a temperature of 0.01.
+    centre = (1 + margin) / 2
+    near_exponent = (near + margin * similarity - centre) / temperature
+    far_factor = jnp.exp((centre - far - margin * similarity) / temperature)
+    levels = jnp.arange(1, bins)[:, None]
+    sums_below = jnp.matmul(jnp.where(item_bins < levels, far_factor, 0), weights.T, precision=EXACT)
+    sums = jnp.sum(jnp.where(item_bins == levels, sums_below, 0), axis=0)
+    has_triplet = sums > 1e-36
+    costs = temperature * jax.nn.softplus(near_exponent + jnp.log(jnp.where(has_triplet, sums, 1)))
+    importance = jnp.where(item_bins > 0, similarity**2, 0)
+    return jnp.sum(jnp.where(has_triplet, importance * costs, 0)) / jnp.maximum(importance.sum(), 1e-12)

@@ -1,0 +1,35 @@
+"""Dense networks, from a linear map to the paper's 4,096-wide text network."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class MLP(nn.Module):
+    """ReLU layers of the `hidden` widths, each followed by dropout, then `width` linear units."""
+
+    width: int
+    hidden: tuple[int, ...] = ()
+    dropout: float = 0.0
+    dtype: Any = jnp.float32
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "batch features"], *, train: bool = False
+    ) -> Float[Array, "batch width"]:
+        for layer, units in enumerate(self.hidden):
+            x = nn.relu(nn.Dense(units, dtype=self.dtype, name=f"hidden_{layer}")(x))
+            if train and self.dropout:
+                x = _dropout(self.make_rng("dropout"), x, self.dropout)
+        return nn.Dense(self.width, dtype=self.dtype, name="output")(x).astype(jnp.float32)
+
+
+def _dropout(key: Array, x: Float[Array, "batch units"], rate: float) -> Float[Array, "batch units"]:
+    """Spends a random byte a unit, a quarter of `nn.Dropout`, whose bits cost a CPU more than the layer."""
+    words = jax.random.bits(key, (x.shape[0], -(-x.shape[1] // 4)), jnp.uint32)
+    draws = jax.lax.bitcast_convert_type(words, jnp.uint8).reshape(x.shape[0], -1)[:, : x.shape[1]]
+    threshold = round(rate * 256)
+    return jnp.where(draws >= threshold, x * (256 / (256 - threshold)), 0)

@@ -1,0 +1,59 @@
+"""Feature scaling, fitted on training rows. Its arithmetic runs on NumPy and JAX arrays alike."""
+
+from typing import Any
+
+import flax.struct
+import numpy as np
+
+from rdcmh_jax.data.modalities import Matrix, dense_rows
+
+SAMPLE_ENTRIES = 20_000_000
+
+
+@flax.struct.dataclass
+class Scaler:
+    """Centres and divides, after taking the square root and scaling each row to length 1 if `hellinger`."""
+
+    mean: Any
+    scale: Any
+    hellinger: bool = flax.struct.field(pytree_node=False, default=False)
+
+    def uncentred(self, features: Any) -> Any:
+        """The features whose cosine is Eq. 1's `s1`."""
+        if not self.hellinger:
+            return features / self.scale
+        shares = features / (abs(features).sum(-1, keepdims=True) + 1e-30)
+        return shares / (abs(shares) + 1e-9) ** 0.5
+
+    def __call__(self, features: Any) -> Any:
+        return ((self.uncentred(features) if self.hellinger else features) - self.mean) / self.scale
+
+
+def sample_rows(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+    """Evenly spaced rows, as many as statistics need: memory stays bounded at any size."""
+    stride = -(-len(rows) * matrix.shape[1] // SAMPLE_ENTRIES)
+    return dense_rows(matrix, rows[::stride])
+
+
+def suggest_scaling(sample: np.ndarray) -> str:
+    """ "sqrt" for histograms, counts and tags; "standardize" for columns in different units; else "center"."""
+    totals, spread = sample.sum(axis=1), sample.std(axis=0)
+    sums_to_constant = totals.std() < 0.02 * totals.mean()
+    if sample.min() >= 0 and sample.shape[1] > 2 and (sums_to_constant or np.mean(sample == 0) > 0.3):
+        return "sqrt"
+    varying = spread[spread > 0]
+    return "standardize" if len(varying) and varying.max() > 10 * np.quantile(varying, 0.25) else "center"
+
+
+def fit_scaler(sample: np.ndarray, scaling: str) -> Scaler:
+    """Gives the sample a mean of 0 and a variance of 1: in each column for "standardize", else overall."""
+    hellinger = scaling == "sqrt"
+    if hellinger:
+        sample = Scaler(0, 1, hellinger).uncentred(sample)
+    variance = sample.var(axis=0, dtype=np.float64)
+    if scaling != "standardize":
+        variance = np.full_like(variance, variance.mean())
+    scale = np.where(variance > 0, np.sqrt(variance), 1)
+    return Scaler(
+        sample.mean(axis=0, dtype=np.float64).astype(np.float32), scale.astype(np.float32), hellinger
+    )

@@ -1,0 +1,62 @@
+"""Fits a kernel layer: ridge regression from one modality's features onto the labels."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from rdcmh_jax.core.devices import RowMapper
+from rdcmh_jax.core.kernels import cross_fitted_ridge, laplacian_gram
+from rdcmh_jax.encoders.kernel import KernelLayer
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.training.problem import View
+
+SHARPNESS = 2.0
+RIDGE = 0.01
+MAX_SCORES = 256
+CHUNK = 4096
+
+
+class KernelFit(NamedTuple):
+    """The layer's weights, and each training row's scores, as fitted and as if the row were new."""
+
+    weights: dict[str, np.ndarray]
+    fitted: np.ndarray
+    held_out: np.ndarray
+
+
+def choose_anchors(labels: np.ndarray, limit: int) -> np.ndarray:
+    """The labeled rows, or a fixed random sample of `limit` of them."""
+    labeled = np.flatnonzero(labels.any(axis=1))
+    return np.sort(np.random.default_rng(0).permutation(labeled)[:limit])
+
+
+def fit_kernel_layer(view: View, labels: np.ndarray) -> KernelFit:
+    rows = choose_anchors(labels, view.config.anchors)
+    if len(rows) < 2:
+        raise RdcmhError(
+            "The kernel layer needs labeled rows. Set loss.guess_labels=true, or each modality's head=mlp."
+        )
+    anchors, targets = view.scaled(rows), _compact(labels[rows])
+    gram, gamma = laplacian_gram(anchors, SHARPNESS)
+    projection, left_out = jax.device_get(cross_fitted_ridge(gram, targets, RIDGE))
+    weights = {"anchors": anchors, "gamma": np.asarray(gamma), "projection": projection}
+
+    fitted = np.empty((len(labels), targets.shape[1]), np.float32)
+    fitted[rows] = targets - RIDGE * projection
+    others = np.setdiff1d(np.arange(len(labels)), rows)
+    layer = RowMapper(lambda fixed, x: KernelLayer().apply({"fixed": fixed}, x), weights, 256)
+    for start in range(0, len(others), CHUNK):
+        fitted[others[start : start + CHUNK]] = layer(view.scaled(others[start : start + CHUNK]))
+    held_out = fitted.copy()
+    held_out[rows] = left_out
+    scale = max(float(left_out.std()), 1e-6)
+    return KernelFit(weights | {"projection": projection / scale}, fitted / scale, held_out / scale)
+
+
+def _compact(labels: np.ndarray) -> np.ndarray:
+    """Centred labels; very many are cut to their main directions."""
+    centred = labels.astype(np.float32) - labels.mean(axis=0, dtype=np.float32)
+    if centred.shape[1] <= MAX_SCORES:
+        return centred
+    return centred @ np.linalg.svd(centred, full_matrices=False)[2][:MAX_SCORES].T

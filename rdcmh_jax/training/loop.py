@@ -1,0 +1,64 @@
+"""The loop of phases, shared by every method that trains networks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rdcmh_jax.core.devices import replicate
+from rdcmh_jax.errors import TrainingError
+from rdcmh_jax.model.tower import Tower
+from rdcmh_jax.progress import progress_bar
+from rdcmh_jax.training.objective import Memory, Objective
+from rdcmh_jax.training.problem import History, Problem
+from rdcmh_jax.training.recorder import Recorder
+from rdcmh_jax.training.trainer import Trainer
+
+CONVERGENCE_WINDOW = 50
+
+
+class Trained(NamedTuple):
+    towers: dict[str, Tower]
+    targets: np.ndarray  # for every training row
+    memory: Memory
+    history: History
+
+
+def train_networks(problem: Problem, objective: Objective, recorder: Recorder) -> Trained:
+    """Trains a network for each modality, going on from the recorder's newest checkpoint if it has one."""
+    config = problem.config.train
+    trainer = Trainer(problem, objective)
+    progress, history = recorder.restore(trainer.initial)
+    progress = progress._replace(state=replicate(progress.state))
+    done, phases = len(history.get("step", [])), -(-config.steps // config.phase_steps)
+
+    bar = progress_bar(
+        "training", phases * config.phase_steps, unit="step", initial=done * config.phase_steps
+    )
+    with bar, recorder.recording():
+        while done < phases and not converged(history.get("loss", []), config.tolerance):
+            progress, terms = trainer.run_phase(progress, done)
+            done += 1
+            entry = {"step": done * config.phase_steps, "loss": sum(terms.values()), **terms}
+            if not math.isfinite(entry["loss"]):
+                raise TrainingError(
+                    f"The loss became NaN or infinite by step {entry['step']}. "
+                    f"Try a lower train.learning_rate (now {config.learning_rate:g}), or scaling=standardize."
+                )
+            for name, value in entry.items():
+                history.setdefault(name, []).append(value)
+            bar.set_postfix(loss=f"{entry['loss']:.4f}", refresh=False)
+            bar.update(config.phase_steps)
+            recorder.phase_ended(progress, history)
+        recorder.save(progress, history)
+
+    targets, memory = trainer.targets(progress, np.arange(len(problem.labels)))
+    return Trained(trainer.towers(progress.state), targets, memory, history)
+
+
+def converged(losses: list[float], tolerance: float) -> bool:
+    """Whether the mean loss of the last phases is within a share `tolerance` of the mean before them."""
+    if not tolerance or len(losses) < 2 * CONVERGENCE_WINDOW:
+        return False
+    before, last = np.reshape(losses[-2 * CONVERGENCE_WINDOW :], (2, -1)).mean(axis=1)
+    return bool(abs(before - last) < tolerance * abs(before))

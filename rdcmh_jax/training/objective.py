@@ -1,0 +1,39 @@
+"""What a method that trains networks must supply."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+Memory = dict[str, np.ndarray]
+"""Arrays of fixed shape that an objective keeps from phase to phase, such as codebooks."""
+
+
+class Batch(NamedTuple):
+    """The whole batch, gathered from every device, and the rows that this device takes as queries."""
+
+    outputs: Mapping[str, Float[Array, "n width"]]
+    features: Mapping[str, Float[Array, "n features"]]  # frozen and uncentred, for similarity
+    labels: Float[Array, "n labels"]
+    targets: Float[Array, "n width"]
+    queries: Int[Array, " queries"]
+
+
+class Objective(Protocol):
+    @property
+    def width(self) -> int:
+        """How many outputs each network has."""
+
+    def initial_memory(self) -> Memory: ...
+
+    def terms(self, batch: Batch, key: Array) -> dict[str, Float[Array, " queries"]]:
+        """Each query's loss, term by term. Their sum is minimised. `key` is the same on every device."""
+
+    def targets(
+        self, outputs: Mapping[str, np.ndarray], labels: np.ndarray, memory: Memory
+    ) -> tuple[np.ndarray, Memory]:
+        """The step between phases: from some rows' outputs, what they are pulled towards (B, for RDCMH).
+
+        It is called on the rows of the coming phase, always as many, and at the end on all rows.
+        """

@@ -1,0 +1,116 @@
+"""The pmapped train step, and the pmapped encoding that feeds the sign step."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from rdcmh_jax.config.schema import TrainConfig
+from rdcmh_jax.core.devices import AXIS, over_all_devices
+from rdcmh_jax.training.branch import Branch, Noise, Tree, Weights
+from rdcmh_jax.training.objective import Batch, Objective
+
+
+class State(NamedTuple):
+    """All that a step changes. A step's randomness comes from `key` and `step` alone."""
+
+    step: Any
+    key: Any
+    params: Tree
+    statistics: Tree
+    optimizer: Any
+
+    def weights(self, fixed: Tree, name: str) -> Weights:
+        return Weights(self.params[name], self.statistics[name], fixed[name])
+
+
+class Share(NamedTuple):
+    """One device's rows of a batch. `inputs` is None for a network that reads the features."""
+
+    inputs: Mapping[str, Any]
+    features: Mapping[str, Any]
+    labels: Any
+    targets: Any
+
+
+def build_gradients(branches: Mapping[str, Branch], objective: Objective, batch_size: int) -> Callable:
+    """`gradients(state, fixed, share) -> (gradients, terms, statistics)`, to be called on every device."""
+
+    def gather(x: Array) -> Array:
+        return jax.lax.all_gather(x, AXIS, tiled=True)[:batch_size]  # less the padding
+
+    def loss(params: Tree, state: State, fixed: Tree, share: Share) -> tuple[Array, tuple[Tree, Tree]]:
+        device, rows = jax.lax.axis_index(AXIS), len(share.labels)
+        positions = device * rows + jnp.arange(rows)
+        queries = positions % batch_size
+        keys = jax.random.split(jax.random.fold_in(state.key, state.step), (len(branches) + 1, 2))
+
+        outputs, features, statistics = {}, {}, {}
+        for (name, branch), (dropout_key, shared_key) in zip(branches.items(), keys[1:], strict=True):
+            noise = Noise(
+                jax.random.fold_in(dropout_key, device),
+                jax.random.uniform(shared_key, (batch_size,))[queries],
+            )
+            inputs = share.features[name] if share.inputs[name] is None else share.inputs[name]
+            own, statistics[name] = branch.apply(
+                state._replace(params=params).weights(fixed, name), inputs, noise
+            )
+            outputs[name] = gather(own)
+            features[name] = gather(fixed[name]["scaler"].uncentred(share.features[name]))
+
+        batch = Batch(outputs, features, gather(share.labels), gather(share.targets), queries)
+        weight = (positions < batch_size) * jax.lax.axis_size(AXIS) / batch_size
+        terms = {name: jnp.sum(weight * term) for name, term in objective.terms(batch, keys[0, 0]).items()}
+        return jnp.asarray(sum(terms.values())), (terms, statistics)
+
+    def gradients(state: State, fixed: Tree, share: Share) -> tuple[Tree, Tree, Tree]:
+        own, (terms, statistics) = jax.grad(loss, has_aux=True)(state.params, state, fixed, share)
+        return jax.lax.pmean((own, terms, statistics), AXIS)
+
+    return gradients
+
+
+def build_train_steps(
+    branches: Mapping[str, Branch],
+    objective: Objective,
+    optimizer: optax.GradientTransformation,
+    config: TrainConfig,
+) -> Callable:
+    """`train_steps((state, fixed), shares) -> (state, terms)`, the shares being (devices, steps, rows, ...)."""
+    gradients_of = build_gradients(branches, objective, config.batch_size)
+
+    def train_step(state: State, fixed: Tree, share: Share) -> tuple[State, Tree]:
+        gradients, terms, statistics = gradients_of(state, fixed, share)
+        updates, optimizer_state = optimizer.update(gradients, state.optimizer, state.params)
+        params: Any = optax.apply_updates(state.params, updates)
+        if config.alternate:
+            turn = state.step % config.phase_steps * len(branches) // config.phase_steps
+            for index, name in enumerate(branches):
+                params[name] = optax.tree.where(turn == index, params[name], state.params[name])
+        return State(state.step + 1, state.key, params, statistics, optimizer_state), terms
+
+    def train_steps(shared: tuple[State, Tree], shares: Share) -> tuple[State, Tree]:
+        state, fixed = shared
+        # A lone step is unrolled, as convolutions are slow inside a loop on a CPU.
+        return jax.lax.scan(
+            lambda s, share: train_step(s, fixed, share), state, shares, unroll=len(shares.labels) == 1
+        )
+
+    return over_all_devices(train_steps)
+
+
+def build_encode(branches: Mapping[str, Branch]) -> Callable:
+    """`encode((state, fixed), inputs) -> outputs` by modality, gathered from every device."""
+
+    def encode(shared: tuple[State, Tree], inputs: Mapping[str, Array]) -> dict[str, Array]:
+        state, fixed = shared
+        outputs = {
+            name: branch.apply(state.weights(fixed, name), inputs[name])[0]
+            for name, branch in branches.items()
+        }
+        return jax.lax.all_gather(outputs, AXIS, tiled=True)
+
+    return over_all_devices(encode)

@@ -1,0 +1,129 @@
+"""Runs one phase: the step between phases, then gradient steps, with batches read as they are needed."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from rdcmh_jax.core.devices import own_share, replicate, to_numpy
+from rdcmh_jax.model.tower import Tower
+from rdcmh_jax.training.branch import Branch
+from rdcmh_jax.training.objective import Memory, Objective
+from rdcmh_jax.training.optimizer import build_optimizer
+from rdcmh_jax.training.problem import Problem
+from rdcmh_jax.training.step import Share, State, build_encode, build_train_steps
+
+BYTES_PER_CALL = 24 * 2**20
+ENCODE_ROWS = 1024
+
+
+class Progress(NamedTuple):
+    """All that a checkpoint holds. The position in the data follows from the step."""
+
+    state: State
+    targets: np.ndarray  # B, for the rows of the latest phase
+    memory: Memory
+
+
+def batch_rows(seed: int, items: int, batch_size: int, first_step: int, steps: int) -> np.ndarray:
+    """The rows of some steps, (steps, batch): shuffled epochs laid end to end."""
+    start, stop = first_step * batch_size, (first_step + steps) * batch_size
+    epochs = range(start // items, (stop - 1) // items + 1)
+    pieces = [
+        _epoch(seed, items, epoch)[max(start - epoch * items, 0) : stop - epoch * items] for epoch in epochs
+    ]
+    return np.concatenate(pieces).reshape(steps, batch_size)
+
+
+@lru_cache(maxsize=2)
+def _epoch(seed: int, items: int, epoch: int) -> np.ndarray:
+    return np.random.default_rng([seed, epoch]).permutation(items)
+
+
+class Trainer:
+    def __init__(self, problem: Problem, objective: Objective) -> None:
+        self.config, self.labels, self.objective = problem.config, problem.labels, objective
+        train = self.config.train
+        self.branches = {
+            name: Branch(view, problem.labels, objective.width, train.dtype)
+            for name, view in problem.views.items()
+        }
+        rates = {name: view.config.backbone_learning_rate for name, view in problem.views.items()}
+        optimizer = build_optimizer(train, rates)
+        self.train_steps = build_train_steps(self.branches, objective, optimizer, train)
+        self.encode = build_encode(self.branches)
+
+        key, *keys = jax.random.split(jax.random.PRNGKey(self.config.seed), len(self.branches) + 1)
+        weights = {
+            name: branch.init(key) for (name, branch), key in zip(self.branches.items(), keys, strict=True)
+        }
+        params, statistics, fixed = ({name: own[part] for name, own in weights.items()} for part in range(3))
+        state = State(np.int32(0), key, params, statistics, jax.jit(optimizer.init)(params))
+        self.fixed = replicate(to_numpy(fixed))
+
+        items = len(self.labels)
+        self.phase_items = min(items, train.phase_steps * train.batch_size)
+        targets = np.zeros((self.phase_items, objective.width), np.float32)
+        self.initial = Progress(to_numpy(state), targets, objective.initial_memory())
+
+        self.end_to_end = any(branch.backbone is not None for branch in self.branches.values())
+        row_bytes = 4 * sum(view.matrix.shape[1] for view in problem.views.values())
+        most = 1 if self.end_to_end else max(1, BYTES_PER_CALL // (row_bytes * train.batch_size))
+        self.steps_per_call = max(steps for steps in range(1, most + 1) if train.phase_steps % steps == 0)
+
+    def run_phase(self, progress: Progress, phase: int) -> tuple[Progress, dict[str, float]]:
+        """Returns the progress after the phase, and each term's mean over it."""
+        train, items = self.config.train, len(self.labels)
+        rows = batch_rows(
+            self.config.seed, items, train.batch_size, phase * train.phase_steps, train.phase_steps
+        )
+        # Only the rows of this phase need their targets, so a phase costs the same at any data size.
+        needed = np.arange(items) if self.phase_items == items else np.sort(rows.ravel())
+        targets, memory = self.targets(progress, needed)
+        state, logs = self.descend(progress.state, rows, targets, needed)
+        logs = to_numpy(logs)
+        means = {name: float(np.mean([log[name] for log in logs])) for name in logs[0]}
+        return Progress(state, targets.astype(np.float32), memory), means
+
+    def descend(
+        self, state: State, rows: np.ndarray, targets: np.ndarray, target_rows: np.ndarray
+    ) -> tuple[State, list]:
+        """Queues the gradient steps, and never waits for the device."""
+        logs = []
+        for start in range(0, len(rows), self.steps_per_call):
+            share = self.share(rows[start : start + self.steps_per_call], targets, target_rows)
+            state, terms = self.train_steps((state, self.fixed), share)
+            logs.append(terms)
+        return state, logs
+
+    def share(self, rows: np.ndarray, targets: np.ndarray, target_rows: np.ndarray) -> Share:
+        """Reads this host's part of some batches."""
+        own = own_share(rows)
+        return Share(
+            inputs={name: branch.inputs(own) for name, branch in self.branches.items()},
+            features={name: branch.features(own) for name, branch in self.branches.items()},
+            labels=self.labels[own].astype(np.float32),
+            targets=targets[np.searchsorted(target_rows, own)].astype(np.float32),
+        )
+
+    def targets(self, progress: Progress, rows: np.ndarray) -> tuple[np.ndarray, Memory]:
+        size = self.config.train.batch_size if self.end_to_end else ENCODE_ROWS
+        outputs = {name: np.empty((len(rows), self.objective.width), np.float32) for name in self.branches}
+        for start in range(0, len(rows), size):
+            chunk = rows[start : start + size]
+            encoded = self.encode((progress.state, self.fixed), self.encode_inputs(np.resize(chunk, size)))
+            for name, values in to_numpy(encoded).items():
+                outputs[name][start : start + size] = values[: len(chunk)]
+        return self.objective.targets(outputs, self.labels[rows], progress.memory)
+
+    def encode_inputs(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        own = own_share(rows)
+        inputs = {name: branch.inputs(own) for name, branch in self.branches.items()}
+        return {name: self.branches[name].features(own) if x is None else x for name, x in inputs.items()}
+
+    def towers(self, state: State) -> dict[str, Tower]:
+        return {
+            name: branch.tower(to_numpy(state.weights(self.fixed, name)))
+            for name, branch in self.branches.items()
+        }
