@@ -51,7 +51,12 @@ def data_overrides(args: argparse.Namespace) -> dict[str, Any]:
     """The `DataConfig` fields that the user set, with paths made absolute."""
     overrides: dict[str, Any] = {}
     paths = list(args.data or ())
-    if paths and is_named_set(paths[0]) and not os.path.exists(paths[0]):
+    if (
+        paths
+        and is_named_set(paths[0])
+        and not os.path.exists(paths[0])
+        and all(map(os.path.isdir, paths[1:]))
+    ):
         overrides["name"] = paths.pop(0)
     if paths:
         overrides["paths"] = tuple(map(_absolute, paths))

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     config = DataConfig(**data_overrides(args))
 
+    from rdcmh_jax.data.source import printable
     from rdcmh_jax.data.summary import summarize
 
     summary = summarize(config)
@@ -26,8 +27,7 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps(summary, indent=2))
         return
     for heading, text in _lines(summary):
-        # Control characters in a user's cells must not reach the terminal.
-        print("".join(each if each.isprintable() else " " for each in f"{heading:<10} {text}").rstrip())
+        print(printable(f"{heading:<10} {text}"))
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -59,5 +59,5 @@ def _modality(modality: dict[str, Any]) -> str:
     if modality["kind"] == "features":
         return f"{modality['dimensions']:,} features an item ({modality['dtype']}, {modality['storage']})"
     if "width" in modality:
-        return f"{modality['items']:,} pictures, typically {modality['width']} wide and {modality['height']} high"
+        return f"{modality['items']:,} pictures, typically {modality['width']} x {modality['height']}"
     return f"{modality['items']:,} {'texts' if modality['kind'] == 'text' else 'pictures'}"

@@ -17,7 +17,7 @@ def is_named_set(name: str) -> bool:
 class DataConfig:
     """Either `name`, a known data set, or `paths`, the user's own files.
 
-    With both, `paths` is the folder that holds the named set's files.
+    With both, one folder in `paths` holds the named set's files, and any other paths replace the set.
     """
 
     name: str = ""

@@ -1,6 +1,8 @@
 """From a `DataConfig` to a `Dataset`."""
 
 import importlib
+import logging
+import os
 from collections import defaultdict
 from dataclasses import replace
 
@@ -9,24 +11,26 @@ import numpy as np
 from rdcmh_jax.config.data import TFDS_PREFIX, DataConfig
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.images import Images
-from rdcmh_jax.data.source import Source, Split, count_skipped, no_labels
+from rdcmh_jax.data.source import Source, Split, count_skipped, no_labels, printable
 from rdcmh_jax.data.splits import MIN_TRAINING_ROWS, hide_labels, make_split
 from rdcmh_jax.errors import RdcmhError
+
+logger = logging.getLogger(__name__)
 
 
 def load_dataset(config: DataConfig) -> Dataset:
     """The items that have every modality, split for training and scoring."""
-    return as_dataset(read_source(config), config)
+    return _reported(as_dataset(read_source(config), config))
 
 
 def load_collection(config: DataConfig) -> Dataset:
     """The items that have any modality, all in the database, for indexing."""
-    return as_collection(read_source(config, for_training=False))
+    return _reported(as_collection(read_source(config, for_training=False)))
 
 
 def read_source(config: DataConfig, *, for_training: bool = True) -> Source:
     # Readers are imported on demand: each brings its own heavy libraries.
-    if config.name:
+    if _is_named(config):
         module = "prepared" if config.name.startswith(TFDS_PREFIX) else config.name
         source = importlib.import_module(f"rdcmh_jax.data.named.{module}").read(config)
     else:
@@ -44,12 +48,14 @@ def read_source(config: DataConfig, *, for_training: bool = True) -> Source:
 def as_dataset(source: Source, config: DataConfig) -> Dataset:
     if len(source.modalities) < 2:
         raise RdcmhError(
-            f"Training needs two modalities, and {source.name} has only {', '.join(source.modalities) or 'ids and labels'}. "
+            f"Training needs two modalities, and {source.name} has "
+            f"{'only ' + next(iter(source.modalities)) if source.modalities else 'none'}. "
             f"{source.hint}".strip()
         )
     if source.split and config.queries:
         raise RdcmhError(
-            f"{source.name} has its own split, so --queries does not apply. Add --split-column none to draw one."
+            f"{source.name} has its own split, so --queries does not apply. "
+            "Add --split-column none to draw one."
         )
     source = _drop_absent(source, np.all([each.present for each in source.modalities.values()], axis=0))
     if len(source) <= MIN_TRAINING_ROWS + 1:
@@ -82,6 +88,20 @@ def as_collection(source: Source) -> Dataset:
         raise RdcmhError(f"{source.name} has no item with a picture or a text.{_why_skipped(source)}")
     none = np.arange(0)
     return _assemble(source, Split(none, none, np.arange(len(source))), source.labels[none])
+
+
+def _is_named(config: DataConfig) -> bool:
+    """Beside a name, one folder is where that set's files are. Any other paths replace the set."""
+    is_its_folder = len(config.paths) == 1 and os.path.isdir(config.paths[0]) and config.name != "emoji"
+    return bool(config.name) and (not config.paths or is_its_folder)
+
+
+def _reported(dataset: Dataset) -> Dataset:
+    for note in dataset.notes:
+        logger.info("%s", printable(note))
+    for each in dataset.skipped:
+        logger.warning("Skipped %d: %s (%s)", each.count, printable(each.reason), printable(each.examples[0]))
+    return dataset
 
 
 def _without_unreadable_pictures(source: Source) -> Source:

@@ -1,6 +1,7 @@
 """Finds pictures by name in a folder, nested folders or a zip."""
 
 import os
+import posixpath
 import unicodedata
 import zipfile
 from collections import defaultdict
@@ -11,10 +12,19 @@ from rdcmh_jax.data.images import Images, Reference, ZipMember
 from rdcmh_jax.errors import RdcmhError
 
 # HEIC cannot be decoded, but is listed so that it is reported as unreadable and not as absent.
-PICTURE_SUFFIXES = tuple(
-    f".{suffix}" for suffix in "jpg jpeg jpe jfif png webp gif bmp tif tiff avif ppm pgm heic".split()
+_SUFFIXES = ".jpg .jpeg .jpe .jfif .png .webp .gif .bmp .tif .tiff .avif .ppm .pgm .heic"
+PICTURE_SUFFIXES = tuple(_SUFFIXES.split())
+_USUAL_PLACES = (
+    "images",
+    "image",
+    "img",
+    "imgs",
+    "photos",
+    "pictures",
+    "mirflickr",
+    "mirflickr25k",
+    "flickr",
 )
-_USUAL_PLACES = ("images", "image", "img", "imgs", "photos", "pictures", "mirflickr", "flickr")
 Absent = dict[int, tuple[str, str]]
 
 
@@ -30,8 +40,9 @@ class PictureIndex:
             raise RdcmhError(f"--images: there is no folder or zip {root}.")
         found = dict(sorted(_walk(root) if root.is_dir() else _members(root), key=lambda pair: pair[0]))
         if not found:
-            raise RdcmhError(f"{root} holds no pictures ({', '.join(PICTURE_SUFFIXES[:2])}, .png, ...).")
-        shared = os.path.commonprefix(list(found)).rfind("/") + 1
+            raise RdcmhError(f"{root} holds no pictures (.jpg, .png, .webp and the like).")
+        common = posixpath.commonpath([posixpath.dirname(name) for name in found])
+        shared = len(common) + bool(common)
         self.root = root
         self.files = {name[shared:]: file for name, file in found.items()}
         self._by_key: dict[str, list[str]] = defaultdict(list)
@@ -123,12 +134,12 @@ def _members(path: Path) -> Iterator[tuple[str, Reference]]:
     except (OSError, zipfile.BadZipFile) as error:
         raise RdcmhError(f"--images: {path} is neither a folder nor a whole zip file ({error}).") from error
     for info in archive.infolist():
-        if _is_listed(name := _member_name(info)):
+        if not info.is_dir() and _is_listed(name := _member_name(info)):
             yield name, ZipMember(archive, info)
 
 
 def _member_name(info: zipfile.ZipInfo) -> str:
-    name = info.filename.replace("\\", "/")
+    name = posixpath.normpath(info.filename.replace("\\", "/")).lstrip("/")
     try:  # macOS writes UTF-8 names without the flag that says so.
         return name if info.flag_bits & 0x800 else name.encode("cp437").decode()
     except UnicodeError:

@@ -9,7 +9,6 @@ import numpy as np
 from rdcmh_jax.data.dataset import Skipped
 from rdcmh_jax.data.modalities import Modality
 
-
 MAX_ID_LENGTH = 256
 MAX_LABELS = 5000
 
@@ -69,6 +68,11 @@ def count_skipped(examples_by_reason: Mapping[str, Sequence[str]]) -> tuple[Skip
         for reason, examples in examples_by_reason.items()
         if examples
     )
+
+
+def printable(text: str) -> str:
+    """Control characters in a user's cells must not reach the terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def row_numbers(items: int) -> np.ndarray:

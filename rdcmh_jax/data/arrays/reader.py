@@ -34,7 +34,7 @@ def read_arrays(paths: Sequence[Path], config: DataConfig) -> Source:
         )
     used = {id(variable) for group in groups.values() for variable in group.values()}
     unused = _listed([variable for variable in variables if id(variable) not in used])
-    notes = ["Read " + "; ".join(f"{role} from {_names(group)}" for role, group in groups.items()) + "."]
+    notes = ["; ".join(f"{role}: {_names(group)}" for role, group in groups.items())]
     if unused:
         notes.append(f"Not used: {unused}. Add further modalities with --views.")
     blocks, split = align(groups, config.items_in, notes)
@@ -65,6 +65,7 @@ def read_arrays(paths: Sequence[Path], config: DataConfig) -> Source:
             modalities = {"image": images, **modalities}
             hints = hints[1:]
         else:
+            absent = {}
             hints[0] = f"Give the folder or zip that holds {names[0]} with --images."
     return Source(
         name=paths[0].stem if len(paths) == 1 else paths[0].absolute().parent.name or "features",
@@ -132,8 +133,8 @@ def _modality(parts: Sequence[Any], role: str, group: Group) -> Modality:
             group["all"]
         ]
         raise RdcmhError(
-            f"{variables[number - len(parts)]}, row {row - starts[number] + 1} (counting from 1): a value is NaN, "
-            "infinite or too large for float32. Mend or remove that item."
+            f"{variables[number - len(parts)]}, row {row - starts[number] + 1} (counting from 1): "
+            "a value is NaN, infinite or too large for float32. Mend or remove that item."
         )
     return Features(values)
 

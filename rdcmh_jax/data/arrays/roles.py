@@ -102,7 +102,7 @@ def _words(name: str) -> list[str]:
 
 
 def _unglue(word: str) -> list[str]:
-    """xtrain and testlabel as two words; imgList, which _words parts, is mended by _role."""
+    """Names such as xtrain and testlabel, as two words."""
     for part in PARTS if word not in ROLES else ():
         for rest in (word.removeprefix(part), word.removesuffix(part)):
             if rest in ROLES:

@@ -56,7 +56,7 @@ def row_chunks(matrix: Matrix) -> Iterator[slice]:
 
 
 def stack_rows(parts: Sequence[Matrix]) -> Matrix:
-    """One matrix whose rows are quick to read: CSR if a part is sparse, and mapped if a large one is on disk."""
+    """One matrix whose rows are quick to read: CSR if a part is sparse, and on disk if it is large."""
     if any(scipy.sparse.issparse(part) for part in parts):
         blocks = [scipy.sparse.csr_array(part if scipy.sparse.issparse(part) else part[:]) for part in parts]
         whole = blocks[0] if len(blocks) == 1 else scipy.sparse.vstack(blocks, format="csr")
@@ -122,5 +122,6 @@ def _on_disk(shape: tuple[int, int], dtype: np.dtype, size: int) -> np.ndarray:
             return np.memmap(file, dtype, "w+", shape=shape)
     except OSError as error:
         raise RdcmhError(
-            f"Cannot lay out {size / 1e9:.1f} GB of features in {folder}: {error}. Move it with RDCMH_CACHE_DIR."
+            f"Cannot lay out {size / 1e9:.1f} GB of features in {folder}: {error}. "
+            "Choose another place with RDCMH_CACHE_DIR."
         ) from error

@@ -10,7 +10,7 @@ from rdcmh_jax.data.named.locate import find_folder
 from rdcmh_jax.data.source import Source
 from rdcmh_jax.errors import RdcmhError
 
-_NEEDS = "the tags (YAll), the labels (LAll), and image features (XAll), pixels (IAll) or photos with their list (FAll)"
+_NEEDS = "tags (YAll), labels (LAll), and image features (XAll), pixels (IAll) or listed photos (FAll)"
 
 
 def read_benchmark(config: DataConfig, *, queries: int, train_size: int) -> Source:

@@ -11,11 +11,6 @@ from rdcmh_jax.files import cache_dir
 def candidate_folders(config: DataConfig) -> list[Path]:
     """The folder that the config gives; or else the set's folder under `RDCMH_DATA_DIR`, then the cache."""
     if config.paths:
-        if len(config.paths) > 1 or not Path(config.paths[0]).is_dir():
-            raise RdcmhError(
-                f"With the set '{config.name}', --data must be the one folder that holds its files, "
-                f"not {', '.join(config.paths)}. For your own data, leave out --config."
-            )
         return [Path(config.paths[0])]
     root = os.environ.get("RDCMH_DATA_DIR")
     cached = cache_dir("data") / config.name

@@ -70,7 +70,8 @@ def guess_text(table: Table, taken: Collection[str | None]) -> list[str]:
     found = [column for column in named if column in prose] or prose or named
     if len(found) > 1:
         raise RdcmhError(
-            f"The text in {table.path} could be {quoted(found)}. Name one with --text, or several with commas."
+            f"The text in {table.path} could be {quoted(found)}. "
+            "Name one with --text, or several with commas."
         )
     if found:
         table.notes.append(f"The text is the column '{found[0]}'. Choose another with --text.")

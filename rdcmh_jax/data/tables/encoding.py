@@ -16,9 +16,10 @@ _MARKS = (
 # The Latin code pages decode nearly any bytes, and statistics cannot tell them apart in a short file.
 # The right one gives words whose accented letters all belong to one language. The first wins a tie.
 _ALPHABETS = {
-    "cp1252": ("àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúüºª", "áâãàçéêíóôõú", "àèéìòù", "åäöæøé", "áðéíóúýþæö"),
+    "cp1252": ("àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúüºª", "áâãàçéêíóôõú", "àèéìòù", "åäöæøé"),
     "cp1250": ("ąćęłńóśźż", "áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "áéíóöőúüű", "ăâîşţ", "čćđšž"),
     "cp1254": ("çğıİöşüâ",),
+    "windows-1252": ("áðéíóúýþæö",),  # cp1252 again: Turkish read with it would pass for Icelandic
     "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž", "äöõüšž"),
     "mac_roman": ("àâçéèêëîïôùûü", "äöüßé", "áéíñóúü", "åäöæøé"),
 }
@@ -84,7 +85,8 @@ def _share_of_real_words(data: bytes, page: str) -> float:
     alphabets = [set(letters + letters.upper()) for letters in _ALPHABETS[page]]
 
     def is_real(word: str) -> bool:
-        if re.search("[a-z][À-Þ]|[a-z][£„“•€©«][a-z]", word):
+        has_inner_capital = any(letter.isupper() for letter in re.findall("(?<=[a-z])[^A-z]", word))
+        if has_inner_capital or re.search("[a-z][£„“•€©«][a-z]", word):
             return False
         accented = [letter for letter in word if not letter.isascii() and letter not in _PUNCTUATION]
         is_all_accents = len(accented) == len(word) > 2

@@ -131,12 +131,7 @@ def _pictures(
 
 
 def _join(cells: Sequence[str]) -> str:
-    return " ".join(
-        part
-        for cell in cells
-        for part in as_list(cell) or [cell]
-        if part not in MISSING - {"None"} and part != "[]"
-    )
+    return " ".join(part for cell in cells for part in as_list(cell) or [cell] if part not in MISSING)
 
 
 def _ids(table: Table, identifier: str | None, picture: str | None) -> tuple[list[str], np.ndarray]:

@@ -26,21 +26,28 @@ def split_column(table: Table, config: DataConfig) -> str | None:
 
 
 def read_split(table: Table, column: str) -> Split | None:
-    """Training rows are in the database too. Validation rows are the queries where there are no others."""
     cells = table.columns[column]
     meaning = {cell: PARTS.get(fold_name(cell), "") for cell in set(cells)}
     parts = np.array([meaning[cell] for cell in cells])
     if len(unknown := np.flatnonzero(parts == "")):
         raise RdcmhError(
-            f"{table.path}, {table.places[unknown[0]]}: '{column}' is '{cells[unknown[0]]}', not train, query "
-            "(or test), database or validation. Mend it, or draw a split with --split-column none."
+            f"{table.path}, {table.places[unknown[0]]}: '{column}' is '{cells[unknown[0]]}', not train, "
+            "query (or test), database or validation. Mend it, or draw a split with --split-column none."
         )
-    is_query = parts == ("query" if "query" in parts else "validation")
-    if is_query.all() or not is_query.any():
+    split = split_of(parts)
+    if split is None:
         table.notes.append(f"'{column}' does not part queries from the rest, so a split is drawn.")
-        return None
+    else:
+        table.notes.append(f"The split comes from the column '{column}'. Draw one with --split-column none.")
     if "query" in parts and "validation" in parts:
         table.notes.append("Validation rows are put in the database, and are not trained on.")
-    table.notes.append(f"The split comes from the column '{column}'. Draw one with --split-column none.")
+    return split
+
+
+def split_of(parts: np.ndarray) -> Split | None:
+    """Training rows are in the database too. Validation rows are the queries where there are no others."""
+    is_query = parts == ("query" if "query" in parts else "validation")
+    if is_query.all() or not is_query.any():
+        return None
     is_train = parts == "train" if "train" in parts else ~is_query
     return Split(np.flatnonzero(is_train), np.flatnonzero(is_query), np.flatnonzero(~is_query))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rdcmh_jax.errors import RdcmhError, suggest
 
-MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "\\N"})
+MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "\\N", "[]"})
 _INVISIBLE = re.compile("[\ufeff\u200b\x00\x1a]")
 
 

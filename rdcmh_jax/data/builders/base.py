@@ -1,0 +1,81 @@
+"""What the TensorFlow Datasets builders share. They use the same readers as `rdcmh train`."""
+
+import io
+import os
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import tensorflow_datasets as tfds
+
+from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.data.dataset import Dataset
+from rdcmh_jax.data.images import Images, decode_image
+from rdcmh_jax.data.load import load_dataset
+from rdcmh_jax.data.modalities import Features, Modality, dense_rows
+from rdcmh_jax.errors import RdcmhError
+
+
+def vector(size: int | None = None, dtype: type = np.float32) -> Any:
+    return tfds.features.Tensor(shape=(size,), dtype=dtype, encoding="bytes")
+
+
+class PairsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):
+    """Writes the splits train, test (the queries) and database (the database's rows beyond train)."""
+
+    VERSION = tfds.core.Version("1.0.0")
+    SET_NAME: ClassVar[str]
+
+    def __init__(self, *, folder: str | os.PathLike[str] | None = None, **options: Any) -> None:
+        """`folder` holds the source files, if they are not in their usual place."""
+        self._source = DataConfig(name=self.SET_NAME, paths=(os.fspath(folder),) if folder else ())
+        super().__init__(**{"file_format": "array_record", **options})
+
+    def _describe(self, image: Any, text: Any, labels: Any) -> Any:
+        features = {"id": tfds.features.Text(), "image": image, "text": text, "labels": labels}
+        return tfds.core.DatasetInfo(
+            builder=self,
+            description=self.__doc__,
+            features=tfds.features.FeaturesDict(features),
+            disable_shuffling=True,
+        )
+
+    def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
+        dataset = load_dataset(self._source)
+        has_photos = isinstance(dataset.modalities["image"], Images)
+        if has_photos != isinstance(self.info.features["image"], tfds.features.Image):
+            raise RdcmhError(
+                f"These files need the builder's config='{'photos' if has_photos else 'features'}'."
+            )
+        rest = np.setdiff1d(dataset.database, dataset.train)
+        splits = {"train": dataset.train, "test": dataset.query, "database": rest}
+        return {name: self._generate_examples(dataset, rows) for name, rows in splits.items() if len(rows)}
+
+    def _generate_examples(self, dataset: Dataset, rows: np.ndarray) -> Iterator[tuple[int, dict[str, Any]]]:
+        is_class = isinstance(self.info.features["labels"], tfds.features.ClassLabel)
+        for row in rows.tolist():
+            example = {name: _value(dataset.modalities[name], row) for name in ("image", "text")}
+            labels = int(dataset.labels[row].argmax()) if is_class else dataset.labels[row]
+            yield row, {"id": str(dataset.ids[row]), "labels": labels, **example}
+
+
+class TaggedPhotosBuilder(PairsBuilder, skip_registration=True):
+    """A set of tag vectors beside either image features or photos."""
+
+    BUILDER_CONFIGS = (
+        tfds.core.BuilderConfig(name="features", description="Ready image features."),
+        tfds.core.BuilderConfig(name="photos", description="Encoded photos."),
+    )
+
+    def _info(self) -> Any:
+        image = tfds.features.Image() if self.builder_config.name == "photos" else vector()
+        return self._describe(image=image, text=vector(), labels=vector(dtype=np.uint8))
+
+
+def _value(modality: Modality, row: int) -> Any:
+    if isinstance(modality, Images):
+        data = modality.read_bytes(row)
+        return io.BytesIO(data) if data.startswith((b"\xff\xd8", b"\x89PNG")) else decode_image(data)
+    if isinstance(modality, Features):
+        return dense_rows(modality.values, slice(row, row + 1))[0]
+    raise RdcmhError("The builder stores tag vectors, and these files hold raw text. Use --data on them.")

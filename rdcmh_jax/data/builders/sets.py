@@ -1,0 +1,31 @@
+"""TensorFlow Datasets builders for the paper's three sets. None of them needs TensorFlow."""
+
+from typing import Any
+
+import tensorflow_datasets as tfds
+
+from rdcmh_jax.data.builders.base import PairsBuilder, TaggedPhotosBuilder, vector
+
+_WIKI_CLASSES = "art biology geography history literature media music royalty sport warfare"
+
+
+class RdcmhWiki(PairsBuilder):
+    """Wikipedia image and text pairs (Rasiwasia et al., 2010): SIFT histograms and LDA topics."""
+
+    SET_NAME = "wiki"
+
+    def _info(self) -> Any:
+        classes = tfds.features.ClassLabel(names=_WIKI_CLASSES.split())
+        return self._describe(image=vector(128), text=vector(10), labels=classes)
+
+
+class RdcmhMirflickr(TaggedPhotosBuilder):
+    """MIRFLICKR-25000 (Huiskes and Lew, 2008): Flickr photos with their tags and 24 labels."""
+
+    SET_NAME = "mirflickr"
+
+
+class RdcmhNuswide(TaggedPhotosBuilder):
+    """NUS-WIDE (Chua et al., 2009): Flickr photos with their tags and the commonest concepts."""
+
+    SET_NAME = "nuswide"

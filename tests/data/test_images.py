@@ -1,0 +1,113 @@
+import io
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from rdcmh_jax.data.images import Images, decode_image
+from rdcmh_jax.data.pictures import PictureIndex
+from rdcmh_jax.errors import RdcmhError
+
+
+def encoded(image, kind="PNG", **options):
+    file = io.BytesIO()
+    image.save(file, kind, **options)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("mode", "fill", "kind", "expected"),
+    [
+        ("L", 100, "PNG", (100, 100, 100)),
+        ("1", 1, "BMP", (255, 255, 255)),
+        ("LA", (0, 0), "PNG", (255, 255, 255)),
+        ("RGBA", (255, 0, 0, 128), "PNG", (255, 127, 127)),
+        ("CMYK", (0, 255, 255, 0), "JPEG", (255, 0, 0)),
+        ("I;16", 100 * 257, "PNG", (100, 100, 100)),
+        ("I;16", 200, "TIFF", (1, 1, 1)),
+        ("F", 0.4, "TIFF", (102, 102, 102)),
+        ("RGB", (0, 0, 255), "GIF", (0, 0, 255)),
+        ("RGB", (0, 0, 255), "WEBP", (0, 0, 255)),
+    ],
+)
+def test_every_mode_gives_the_right_colour(mode, fill, kind, expected):
+    image = decode_image(encoded(Image.new(mode, (4, 4), fill), kind))
+    np.testing.assert_allclose(image.getpixel((1, 1)), expected, atol=2)
+
+
+def test_a_transparent_palette_entry_is_white():
+    assert decode_image(encoded(Image.new("P", (2, 2)), transparency=0)).getpixel((0, 0)) == (255, 255, 255)
+
+
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "TIFF"])
+def test_exif_rotation_is_applied_once(kind):
+    image = Image.new("RGB", (320, 160))
+    image.paste("white", (0, 0, 160, 160))
+    exif = Image.Exif()
+    exif[0x0112] = 6  # shown a quarter turn clockwise, so the left half becomes the top
+    images = Images.of([encoded(image, kind, exif=exif)])
+    pixels = images.load([0], (8, 4))[0]
+    assert images.typical_size() == (320, 160)
+    assert pixels[:3].min() > 240
+    assert pixels[5:].max() < 15
+
+
+def test_bad_pictures_are_refused_with_the_reason(tmp_path):
+    noise = Image.fromarray(np.random.default_rng(0).integers(0, 255, (64, 64, 3), np.uint8))
+    with pytest.raises(RdcmhError, match="not a picture"):
+        decode_image(b"<html>")
+    with pytest.raises(RdcmhError, match="30,000 x 30,000 pixels"):
+        decode_image(b"P6 30000 30000 255\n")
+    (tmp_path / "cut.jpg").write_bytes(encoded(noise, "JPEG")[:1500])
+    images = Images.of([tmp_path / "cut.jpg", encoded(noise, "JPEG") + b"trailer", tmp_path / "gone.jpg"])
+    with pytest.raises(RdcmhError, match=r"cut\.jpg.*damaged"):
+        images.load([0, 1], (4, 4))
+    readable, problems = images.without_unreadable()
+    assert readable.present.tolist() == [False, True, False]
+    assert "gone.jpg" in problems[2]
+
+
+def test_all_kinds_of_reference_agree(photos):
+    path = photos / "007.png"
+    with Image.open(path) as image:
+        images = Images.of([path, str(path), path.read_bytes(), image, np.asarray(image), None])
+    assert (images.load(np.arange(5), (3, 2)) == (70, 0, 0)).all()
+    assert images.take([5, 0]).present.tolist() == [False, True]
+    assert images.typical_size() == (8, 6)
+    assert decode_image(images.read_bytes(4)).getpixel((0, 0)) == (70, 0, 0)
+    assert len(set(images.digests([0, 1, 2]))) == len(set(images.digests([3, 4]))) == 1
+    assert images.digests([0]) != Images.of([photos / "008.png"]).digests([0])
+    with pytest.raises(RdcmhError, match="uint8"):
+        Images.of([np.zeros((4, 4, 3))])
+
+
+def test_threads_share_a_zip(photos, tmp_path):
+    with zipfile.ZipFile(tmp_path / "all.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for path in photos.iterdir():
+            archive.write(path, f"top/{path.name}")
+            archive.writestr(f"__MACOSX/top/._{path.name}", "junk")
+    images = Images.of(PictureIndex(tmp_path / "all.zip").files.values())
+    with ThreadPoolExecutor(4) as pool:
+        for pixels in pool.map(lambda _: images.load(np.arange(len(images)), (1, 1)), range(8)):
+            assert pixels[:, 0, 0, 0].tolist() == list(range(0, 200, 10))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("cats/1.jpg", ["cats/1.jpg"]),
+        ("C:\\old\\Dogs\\1.JPG", ["dogs/1.jpg"]),
+        ("1", ["cats/1.jpg", "dogs/1.jpg"]),
+        ("birds/1.jpg", []),
+        ("7", ["dogs/007.png"]),
+        ("08", ["dogs/08.png"]),
+        ("", []),
+    ],
+)
+def test_names_find_only_their_own_picture(tmp_path, name, expected):
+    for file in ("cats/1.jpg", "dogs/1.jpg", "dogs/007.png", "dogs/08.png", "dogs/8.png"):
+        (tmp_path / file).parent.mkdir(exist_ok=True)
+        (tmp_path / file).touch()
+    assert PictureIndex(tmp_path).matches(name) == expected
