@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -72,11 +73,11 @@ def jax_extractor() -> Extractor:
     return lambda images: np.asarray(forward(variables, images))
 
 
-def time_pass(extract: Extractor, images: np.ndarray, batch: int) -> tuple[float, float]:
+def time_pass(extract: Extractor, images: np.ndarray, batch: int, at_once: int) -> tuple[float, float]:
     """The seconds on the clock, and on all processors together, that `images` take."""
     clock, processor = time.perf_counter(), time.process_time()
-    for start in range(0, len(images), batch):
-        extract(images[start : start + batch])
+    with ThreadPoolExecutor(at_once) as pool:
+        list(pool.map(extract, np.split(images, len(images) // batch)))
     return time.perf_counter() - clock, time.process_time() - processor
 
 
@@ -84,7 +85,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=int, default=256, help="in each timed pass")
     parser.add_argument("--size", type=int, nargs=2, default=(128, 96), metavar=("HEIGHT", "WIDTH"))
-    parser.add_argument("--batches", type=int, nargs="+", default=(16, 64), help="the batch sizes to try")
+    parser.add_argument("--batches", type=int, nargs="+", default=(16, 32), help="the batch sizes to try")
     parser.add_argument("--repeats", type=int, default=3, help="the median pass is reported")
     args = parser.parse_args()
     if min(args.images, args.repeats, *args.batches) < 1 or any(args.images % size for size in args.batches):
@@ -96,21 +97,24 @@ def main() -> None:
         "PyTorch, channels last": torch_extractor(torch.channels_last),
         "rdcmh-jax": jax_extractor(),
     }
-    cases = [(name, batch) for name in extractors for batch in args.batches]
+    # One XLA call leaves a CPU's cores partly idle, and a second batch at once fills them.
+    cases = [(name, batch, at_once) for name in extractors for batch in args.batches for at_once in (1, 2)]
     expected = extractors["PyTorch"](images[: max(args.batches)])
     # This first call also compiles.
-    errors = [np.abs(extractors[name](images[:batch]) - expected[:batch]).max() for name, batch in cases]
+    errors = [np.abs(extractors[name](images[:batch]) - expected[:batch]).max() for name, batch, _ in cases]
     # The cases take turns, so that a slow spell of the machine falls on all alike.
     passes = [
-        [time_pass(extractors[name], images, batch) for name, batch in cases] for _ in range(args.repeats)
+        [time_pass(extractors[name], images, *sizes) for name, *sizes in cases] for _ in range(args.repeats)
     ]
     clock, processor = np.median(passes, axis=0).T
-    best_torch = clock[[name != "rdcmh-jax" for name, _ in cases]].min()
-    print("| ResNet-18 | Batch | Images a second | Against best PyTorch | CPU ms an image | Difference |")
-    print("|---|---|---|---|---|---|")
-    for (name, batch), seconds, busy, error in zip(cases, clock, processor, errors, strict=True):
+    best_torch = clock[[name != "rdcmh-jax" for name, *_ in cases]].min()
+    print(
+        "| ResNet-18 | Batch | At once | Images a second | To best PyTorch | CPU ms an image | Difference |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    for (name, batch, at_once), seconds, busy, error in zip(cases, clock, processor, errors, strict=True):
         print(
-            f"| {name} | {batch} | {args.images / seconds:.0f} | {best_torch / seconds:.2f}x "
+            f"| {name} | {batch} | {at_once} | {args.images / seconds:.0f} | {best_torch / seconds:.2f}x "
             f"| {1000 * busy / args.images:.1f} | {error:.0e} |"
         )
 
