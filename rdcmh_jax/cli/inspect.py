@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,8 +27,9 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps(summary, indent=2))
         return
+    encoding = sys.stdout.encoding or "utf-8"
     for heading, text in _lines(summary):
-        print(printable(f"{heading:<10} {text}"))
+        print(printable(f"{heading:<10} {text}").encode(encoding, "replace").decode(encoding))
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -86,7 +86,7 @@ class Images:
         def fill(position: int) -> None:
             if self.references[rows[position]] is not None:
                 image = self._decode(rows[position], at_least=3 * max(size))
-                pixels[position] = image.resize((width, height), Image.Resampling.BILINEAR)
+                pixels[position] = np.asarray(image.resize((width, height), Image.Resampling.BILINEAR))
 
         _in_threads(fill, range(len(rows)))
         return pixels

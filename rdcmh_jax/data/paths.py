@@ -1,6 +1,7 @@
 """Chooses the reader for the user's own files."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 from rdcmh_jax.config.data import NAMED_SETS, DataConfig
 from rdcmh_jax.data.arrays.formats import ARRAY_SUFFIXES, is_array_file
 from rdcmh_jax.data.arrays.reader import read_arrays
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images import Images, Reference
 from rdcmh_jax.data.named import wiki
 from rdcmh_jax.data.pictures import PictureIndex, is_picture_name
 from rdcmh_jax.data.source import Source, no_labels
@@ -51,6 +52,9 @@ def read_paths(config: DataConfig, *, for_training: bool) -> Source:
         if arrays:
             raise RdcmhError(f"Give --data a table ({tables[0]}) or feature files ({arrays[0]}), not both.")
         source = read_tables(tables, config, for_training=for_training)
+        if "image" not in source.modalities and not config.images and paths[0].is_dir():
+            with suppress(RdcmhError):  # The folder may hold the table's pictures too, or none of them.
+                source = read_tables(tables, replace(config, images=str(paths[0])), for_training=for_training)
     else:
         source = read_arrays(arrays, config)
     return replace(source, name=paths[0].resolve().name or source.name) if paths[0].is_dir() else source
@@ -101,7 +105,8 @@ def _data_files(path: Path) -> list[Path]:
 
 def _only_pictures(paths: Sequence[Path]) -> Source:
     """An id is the picture's path without its suffix, as a table would give it."""
-    names, references = [], []
+    names: list[str] = []
+    references: list[Reference] = []
     for path in paths:
         found = (
             {path.name: path} if is_picture_name(path.name) and path.is_file() else PictureIndex(path).files

@@ -81,7 +81,7 @@ def find_pictures(names: Sequence[str], index: PictureIndex | None, beside: Path
             files = [index.files[match] for match in index.matches(name)]
         references.append(files[0] if len(files) == 1 else None)
         if len(files) > 1:
-            absent[row] = ("several pictures have that name", f"{name}: {files[0]} and {files[1]}")
+            absent[row] = ("several pictures have that name", f"{name}: {files[0]!s} and {files[1]!s}")
         elif name and not files:
             absent[row] = ("no picture of that name", name)
     return Images(references), absent

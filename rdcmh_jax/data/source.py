@@ -57,7 +57,7 @@ class Source:
             ids=self.ids[rows],
             labels=self.labels[rows],
             split=Split(*(renumbered[part[kept[part]]] for part in self.split)) if self.split else None,
-            fields={name: [values[row] for row in rows] for name, values in self.fields.items()},
+            fields={name: [values[row] for row in rows.tolist()] for name, values in self.fields.items()},
             absent={},
         )
 

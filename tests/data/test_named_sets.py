@@ -102,6 +102,7 @@ def test_fashion_is_the_same_from_flags(load, data_dir):
         train_size=10_000,
     )
     assert (len(named), len(named.query), len(named.train)) == (23_993, 1000, 10_000)
+    assert named.skipped == flagged.skipped
     assert "Myntra Men's Yes, its all about me White T-shirt" in named.modalities["text"].values
     assert fingerprint(flagged) == fingerprint(named)
 

@@ -233,3 +233,32 @@ def test_a_collection_keeps_items_with_one_modality(tmp_path, photos):
     assert load_collection(DataConfig(paths=(str(photos),))).ids.tolist() == [row[0] for row in ROWS]
     table.write_text("caption\nred, round dish\nblue hat\ngreen shoe\n")
     assert load_collection(DataConfig(paths=(str(table),))).modalities["text"].values[0] == "red, round dish"
+
+
+def test_a_folder_that_holds_both_the_table_and_its_pictures(load, check, photos):
+    (photos / "list.csv").write_text(PLAIN, "utf-8")
+    check(load(photos))
+
+
+def test_several_texts_for_one_picture_are_kept_on_request_and_flagged(read, photo_numbers):
+    rows = [HEADER, *ROWS, *ROWS]
+    assert read(rows).skipped[0].count == 20
+    dataset = read(rows, id="none")
+    assert photo_numbers(dataset) == list(range(20)) * 2
+    assert len(set(dataset.ids)) == 40
+    assert "20 rows repeat another row's picture" in dataset.notes[-1]
+
+
+def test_a_comma_in_an_earlier_column_is_not_taken_for_text(read):
+    lines = [f"{n},{n}.50,Home,red dish number {n}" for n in range(20)]
+    lines[3], lines[4] = "3,1,299.00,Home,big red dish", "4,4.50,Toys, Games,small red dish"
+    dataset = read("\n".join(["id,price,category,title", *lines]))
+    assert dataset.label_names == ("Home",)
+    assert dataset.skipped[0].examples == ("line 5", "line 6")
+
+
+def test_a_line_of_totals_does_not_spoil_the_split(read):
+    rows = [[*HEADER, "split"], *([*row, "test" if n < 4 else "train"] for n, row in enumerate(ROWS))]
+    dataset = read([*rows, ["Total", "20", "", ""]])
+    assert (dataset.query.tolist(), len(dataset.train)) == ([0, 1, 2, 3], 16)
+    assert dataset.skipped[0].examples == ("line 22",)

@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from rdcmh_jax.data.arrays.roles import Group, Variable
-from rdcmh_jax.data.arrays.storage import row_chunks, stack_rows
+from rdcmh_jax.data.arrays.storage import read_rows, row_chunks, stack_rows
 from rdcmh_jax.data.source import Split
 from rdcmh_jax.errors import RdcmhError
 
@@ -121,7 +120,7 @@ def _row_keys(matrices: Sequence[Any]) -> list[bytes]:
     for matrix in matrices:
         matrix = matrix if isinstance(matrix, np.ndarray) else stack_rows([matrix])
         for rows in row_chunks(matrix):
-            chunk = matrix[rows].toarray() if scipy.sparse.issparse(matrix) else matrix[rows]
+            chunk = read_rows(matrix, rows)
             for row, values in enumerate(chunk, rows.start):
                 content = (
                     str(values[0]).encode() if chunk.dtype.kind == "O" else values.astype(float).tobytes()

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from rdcmh_jax.data.arrays.storage import row_chunks
+from rdcmh_jax.data.arrays.storage import read_rows, row_chunks
 from rdcmh_jax.data.source import MAX_LABELS, multi_hot
 from rdcmh_jax.errors import RdcmhError
 
@@ -13,11 +12,11 @@ from rdcmh_jax.errors import RdcmhError
 def to_multi_hot(values: Any, where: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """From (items, 1) classes or an (items, labels) matrix, whose columns are named from 1."""
     if values.shape[1] == 1:
-        return _from_classes((values.toarray() if scipy.sparse.issparse(values) else values)[:, 0], where)
+        return _from_classes(read_rows(values, slice(None))[:, 0], where)
     _check_count(values.shape[1], where)
     labels = np.empty(values.shape, np.uint8)
     for rows in row_chunks(values):
-        chunk = values[rows].toarray() if scipy.sparse.issparse(values) else values[rows]
+        chunk = read_rows(values, rows)
         if len(odd := np.argwhere((chunk != 0) & (chunk != 1) & (chunk != -1))):
             raise RdcmhError(
                 f"{where} holds {chunk[tuple(odd[0])]:g} for item {rows.start + odd[0][0] + 1}. Labels are a "

@@ -55,6 +55,11 @@ def row_chunks(matrix: Matrix) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
+def read_rows(matrix: Matrix, rows: slice) -> np.ndarray:
+    """Dense, and in the matrix's own dtype."""
+    return matrix[rows].toarray() if scipy.sparse.issparse(matrix) else matrix[rows]
+
+
 def stack_rows(parts: Sequence[Matrix]) -> Matrix:
     """One matrix whose rows are quick to read: CSR if a part is sparse, and on disk if it is large."""
     if any(scipy.sparse.issparse(part) for part in parts):

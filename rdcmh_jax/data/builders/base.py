@@ -20,7 +20,7 @@ def vector(size: int | None = None, dtype: type = np.float32) -> Any:
     return tfds.features.Tensor(shape=(size,), dtype=dtype, encoding="bytes")
 
 
-class PairsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):
+class PairsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """Writes the splits train, test (the queries) and database (the database's rows beyond train)."""
 
     VERSION = tfds.core.Version("1.0.0")
@@ -59,7 +59,7 @@ class PairsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):
             yield row, {"id": str(dataset.ids[row]), "labels": labels, **example}
 
 
-class TaggedPhotosBuilder(PairsBuilder, skip_registration=True):
+class TaggedPhotosBuilder(PairsBuilder, skip_registration=True):  # type: ignore[call-arg]
     """A set of tag vectors beside either image features or photos."""
 
     BUILDER_CONFIGS = (

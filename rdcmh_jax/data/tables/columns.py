@@ -52,7 +52,7 @@ def picture_column(table: Table, index: PictureIndex | None, identifier: str | N
         }
         found = [column for column in found if hits[column]]
         if not found:  # A column of small numbers can match by chance, so only these two kinds may name ids.
-            likely = [*table.named(_PICTURE_NAMES), *([identifier] if identifier else [])]
+            likely = [*table.named(_PICTURE_NAMES), *([identifier] if identifier else table.named(ID_NAMES))]
             found = [column for column in likely if hits.get(column)][:1]
         if not found and not identifier:
             found = [column for column, cells in samples.items() if hits[column] > 0.8 * len(cells)]

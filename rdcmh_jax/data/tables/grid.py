@@ -38,12 +38,13 @@ def to_table(rows: Sequence[Row], path: Path, expected: Collection[str], delimit
 
     width = len(header)
     can_rejoin = bool(delimiter) and _only_last_is_prose([cells for _, cells in body], width)
+    before_last = {clean(cells[-2]) for _, cells in body if can_rejoin and len(cells) == width > 1}
     kept, places, rejoined, short = [], [], [], []
     skipped = defaultdict(list)
     for line, cells in body:
         place = f"{unit} {line}"
         is_long = any(map(clean, cells[width:]))
-        if is_long and not can_rejoin:
+        if is_long and (not can_rejoin or _is_shifted(cells[:width], before_last)):
             skipped[f"more cells than the header; put quotes around cells that hold {delimiter!r}"].append(
                 place
             )
@@ -94,8 +95,15 @@ def _find_header(rows: list[list[str]], expected: Collection[str]) -> int:
     return max(likely, key=named.__getitem__, default=full)
 
 
+def _is_shifted(cells: list[str], before_last: Collection[str]) -> bool:
+    """Whether an earlier cell was cut in two, which pushes the last but one into the text's place."""
+    starts_with_space = [cell.startswith(" ") for cell in cells[1:]]
+    is_cut = any(starts_with_space) and not all(starts_with_space)
+    return is_cut or clean(cells[-1]) in before_last or not any(map(str.isalpha, cells[-1]))
+
+
 def _only_last_is_prose(rows: list[list[str]], width: int) -> bool:
-    """Only then is it certain which column a surplus delimiter belongs to."""
+    """Only then is it plain which column a surplus delimiter belongs to."""
     regular = [cells for cells in rows[:2000] if len(cells) >= width]
     prose = [column for column in range(width) if is_prose([cells[column] for cells in regular])]
     return prose == [width - 1]

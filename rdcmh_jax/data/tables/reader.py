@@ -50,13 +50,14 @@ def read_tables(paths: Sequence[Path], config: DataConfig, *, for_training: bool
     ]
     ids, usable = _ids(table, identifier, picture)
     label_matrix, label_names = read_labels(table, labels, config.label_separator)
+    given_split = read_split(table, split, usable) if split else None
     source = Source(
         name=paths[0].stem,
         modalities=modalities,
         ids=np.array(ids),
         labels=label_matrix,
         label_names=label_names,
-        split=read_split(table, split) if split else None,
+        split=given_split,
         fields=table.columns,
         absent={"image": absent},
         skipped=count_skipped(table.skipped),

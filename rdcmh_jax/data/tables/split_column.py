@@ -5,7 +5,7 @@ import numpy as np
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.source import Split
 from rdcmh_jax.data.tables.columns import SPLIT_NAMES
-from rdcmh_jax.data.tables.table import Table, fold_name
+from rdcmh_jax.data.tables.table import MISSING, Table, fold_name
 from rdcmh_jax.errors import RdcmhError
 
 PARTS = {
@@ -25,11 +25,15 @@ def split_column(table: Table, config: DataConfig) -> str | None:
     return None
 
 
-def read_split(table: Table, column: str) -> Split | None:
+def read_split(table: Table, column: str, usable: np.ndarray) -> Split | None:
+    """A row with an empty cell, such as a line of totals, is skipped: it is cleared in `usable`."""
     cells = table.columns[column]
     meaning = {cell: PARTS.get(fold_name(cell), "") for cell in set(cells)}
     parts = np.array([meaning[cell] for cell in cells])
-    if len(unknown := np.flatnonzero(parts == "")):
+    is_empty = np.array([cell in MISSING for cell in cells])
+    table.skipped[f"no '{column}'"] = [table.places[row] for row in np.flatnonzero(is_empty & usable)]
+    usable &= ~is_empty
+    if len(unknown := np.flatnonzero((parts == "") & usable)):
         raise RdcmhError(
             f"{table.path}, {table.places[unknown[0]]}: '{column}' is '{cells[unknown[0]]}', not train, "
             "query (or test), database or validation. Mend it, or draw a split with --split-column none."

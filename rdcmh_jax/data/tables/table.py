@@ -55,7 +55,7 @@ def _clean_unusual(cell: str) -> str:
 
 
 def fold_name(name: str) -> str:
-    return re.sub(r"[\s_-]+", "", clean(name).casefold())
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", clean(name)).casefold())
 
 
 def distinct(names: Iterable[str]) -> list[str]:
