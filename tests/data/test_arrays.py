@@ -218,3 +218,16 @@ def test_large_matrices_are_never_copied_into_memory(load, save, tmp_path, monke
     assert peak < image.nbytes / 4
     assert isinstance(dataset.modalities["image"].values, np.memmap)
     np.testing.assert_array_equal(dataset.modalities["image"].values, image)
+
+
+def test_stray_settings_and_prefixes_do_not_mislead(load, save):
+    check(
+        load(
+            save("a.mat", x_img=IMAGE, x_txt=TEXT, label=CLASSES, image_size=224, class_names=["a", "b", "c"])
+        )
+    )
+
+
+def test_a_collection_of_one_item(save):
+    collection = load_collection(DataConfig(paths=(str(save(image=IMAGE[:1], text=TEXT[:1])),)))
+    assert collection.modalities["text"].values.shape == (1, 30)

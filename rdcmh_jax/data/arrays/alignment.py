@@ -63,7 +63,7 @@ def _item_a_row(variables: Mapping[str, Variable], items_in: str, notes: list[st
     shapes = [variable.value.shape for variable in variables.values()]
     flat = [shape for shape in shapes if len(shape) == 1 or (len(shape) == 2 and 1 in shape)]
     ends = [{max(shape)} if shape in flat and len(shapes) > 1 else {shape[0], shape[-1]} for shape in shapes]
-    shared = set.intersection(*ends)
+    shared = set.intersection(*ends) or set.intersection(*({shape[0]} for shape in shapes))
     if len(shared) > 1 or items_in:
         matrix = next((shape for shape in shapes if len(shape) == 2), shapes[0])
         is_as_stored = all(shape[0] == matrix[0] for shape in shapes)

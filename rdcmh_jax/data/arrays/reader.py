@@ -83,7 +83,8 @@ def read_arrays(paths: Sequence[Path], config: DataConfig) -> Source:
 
 def _variables(path: Path, config: DataConfig) -> list[Variable]:
     found = read_variables(path, config.encoding)
-    arrays = {name: value for name, value in found.items() if value.ndim and math.prod(value.shape)}
+    # A lone number is a setting, such as image_size.
+    arrays = {name: each for name, each in found.items() if math.prod(each.shape) > (each.dtype.kind != "O")}
     return [describe(path, name, value, is_alone=len(arrays) == 1) for name, value in arrays.items()]
 
 

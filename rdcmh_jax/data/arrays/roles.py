@@ -122,7 +122,8 @@ def _role(words: list[str]) -> str:
         return role
     if {"names", "name"} & set(words) and not {"img", "image", "file"} & set(words):
         return ""  # class_names, tag_names
-    roles = {ROLES[word] for word in words if word in ROLES and (len(word) > 1 or word == words[0])}
+    roles = {ROLES[word] for word in words if word in ROLES and len(word) > 1}
+    roles = roles or {ROLES[word] for word in words[:1] if word in ROLES}
     # image_ids are ids, and image_labels are labels.
     if len(roles) > 1:
         roles -= {"image", "text"}

@@ -61,7 +61,8 @@ def to_table(rows: Sequence[Row], path: Path, expected: Collection[str], delimit
             kept.append(cells)
             places.append(place)
     if not kept:
-        raise RdcmhError(f"{path} has no rows that fit its header ({unit} {rows[start][0]}).")
+        why = "".join(f" Skipped: {reason}." for reason in skipped)
+        raise RdcmhError(f"{path} has no rows that fit its header ({unit} {rows[start][0]}).{why}")
 
     names = distinct(name or f"column{number}" for number, name in enumerate(header, 1))
     columns = {
@@ -104,6 +105,8 @@ def _is_shifted(cells: list[str], before_last: Collection[str]) -> bool:
 
 def _only_last_is_prose(rows: list[list[str]], width: int) -> bool:
     """Only then is it plain which column a surplus delimiter belongs to."""
-    regular = [cells for cells in rows[:2000] if len(cells) >= width]
+    regular = [
+        [*cells[: width - 1], " ".join(cells[width - 1 :])] for cells in rows[:2000] if len(cells) >= width
+    ]
     prose = [column for column in range(width) if is_prose([cells[column] for cells in regular])]
     return prose == [width - 1]
