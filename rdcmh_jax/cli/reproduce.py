@@ -1,17 +1,29 @@
-"""Run the paper's experiments on a data set, and write their tables and plots."""
+"""Run the paper's experiments, and write their tables and plots. Run it again to resume."""
 
 import argparse
+import sys
 
 from rdcmh_jax.cli.config_flags import add_config_flags, config_from
+from rdcmh_jax.errors import TrainingError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_flags(parser)
-    parser.add_argument("--out", required=True, metavar="DIR", help="where results are kept and added to")
-    parser.add_argument("--parts", default="", metavar="A,B", help="the experiments to run (default: all)")
-    parser.add_argument("--methods", default="", metavar="A,B", help="the methods to run (default: all)")
-    parser.add_argument("--bits", default="", metavar="N,M", help="code lengths, in place of each part's own")
-    parser.add_argument("--seeds", type=int, default=5, metavar="N", help="how many seeds (default: 5)")
+    parser.add_argument("--out", required=True, metavar="DIR", help="where results are kept, and added to")
+    lists = {
+        "--parts": "main, unlabeled, missing, semi, lambda, bins, ablations, joint, repairs (default: all)",
+        "--methods": "run only these methods (default: all)",
+        "--bits": "code lengths, in place of each part's own",
+    }
+    for flag, text in lists.items():
+        parser.add_argument(flag, nargs="+", action="extend", default=[], metavar="A,B", help=text)
+    parser.add_argument(
+        "--seeds",
+        type=int,
+        default=5,
+        metavar="N",
+        help="how many seeds (default: 5); 0 only writes the tables",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -19,4 +31,16 @@ def run(args: argparse.Namespace) -> None:
 
     from rdcmh_jax.evaluation.experiments.reproduce import reproduce
 
-    reproduce(config, args.out)
+    parts, methods, bits = _items(args.parts), _items(args.methods), _items(args.bits)
+    outcome = reproduce(config, args.out, parts=parts, methods=methods, bits=bits, seeds=args.seeds)
+    print(outcome.markdown, end="", flush=True)
+    print(f"runs.csv, tables.md, tables.tex and report.html are in {args.out}", file=sys.stderr)
+    if outcome.failures:
+        raise TrainingError(
+            f"{len(outcome.failures)} of {outcome.runs} runs failed, and the same command tries them again. "
+            f"The first was {outcome.failures[0]}"
+        )
+
+
+def _items(values: list[str]) -> list[str]:
+    return [item.strip() for value in values for item in value.split(",") if item.strip()]
