@@ -27,7 +27,7 @@ DEFAULTS: Settings = {
 
 @dataclass(frozen=True)
 class CosineObjective:
-    """`max(0, margin - s cos(u, v))^2` with `s = +-1`, and `max(0, margin - cos(|u|, 1))`, on tanh outputs."""
+    """`max(0, margin - s cos(u, v))^2` with `s = +-1`, and `max(0, margin - cos(|u|, 1))`, after tanh."""
 
     width: int
     options: BaselineConfig

@@ -42,8 +42,9 @@ def require_frozen(problem: Problem) -> None:
     for name, view in problem.views.items():
         if view.config.finetune:
             raise RdcmhError(
-                f"{problem.config.method} trains no network, and {name}.backbone={view.config.backbone} is set "
-                f"to be trained. Use a pretrained backbone with {name}.finetune=0, or method=dcmh, chn or cdq."
+                f"{problem.config.method} trains no network, and {name}.backbone={view.config.backbone} "
+                f"is set to be trained. Use a pretrained backbone with {name}.finetune=0, "
+                "or method=dcmh, chn or cdq."
             )
 
 
