@@ -93,9 +93,9 @@ class TestFolder:
         trainer.calls.clear()
         text = reproduce(config, out, **ONE | {"seeds": 3}).markdown
         assert [call.seed for call in trainer.calls] == [2]
-        assert "| rdcmh | 0.320±0.020 / 0.420±0.020 |" in text
-        assert "| 2 | 0.310±0.014 / 0.410±0.014 (n=2) | 0.155±0.007 / 0.205±0.007 (n=2) |" in text
-        assert "| rdcmh | 2.0±0.0 |" in text
+        assert "| rdcmh | 0.320±.020 / 0.420±.020 |" in text
+        assert "| 2 | 0.310±.014 / 0.410±.014 (n=2) | 0.155±.007 / 0.205±.007 (n=2) |" in text
+        assert "| rdcmh | 2.0±.0 |" in text
         assert "lambda" not in text and "NDCG@100" not in text
         assert len(read_csv(out)) == 15 * 6
         assert reproduce(config, out, seeds=0).markdown == text == (out / "tables.md").read_text()

@@ -55,7 +55,7 @@ def _over_bits(
             color, marker = COLORS[number % len(COLORS)], "os"[number // len(COLORS) % 2]
             style = {"color": color, "marker": marker, "linestyle": "-" if marker == "o" else ":"}
             axes.errorbar([entry.bits for entry in own], means, deviations, label=method, **style)  # type: ignore[arg-type]
-    axes.axhline(chance, label="chance", **CHANCE_LINE)
+    _chance_line(axes, chance)
     axes.set(xlabel="bits", ylabel="mAP", xscale="log")
     _ticks(axes, sorted({entry.bits for entry in entries}))
 
@@ -65,7 +65,7 @@ def _sweep(axes: "Axes", entries: list[Entry], protocol: str, pair: Direction, c
     values = [entry.setup.variant.changes[key] for entry in entries]
     for direction in both_ways(pair):
         axes.errorbar(values, *_points(entries, protocol, direction), marker="o", label=_name(direction))
-    axes.axhline(chance, label="chance", **CHANCE_LINE)
+    _chance_line(axes, chance)
     axes.set(xlabel=key, ylabel="mAP", xscale="log" if 0 < 100 * min(values) <= max(values) else "linear")
     _ticks(axes, values)
 
@@ -85,6 +85,11 @@ def _points(entries: list[Entry], protocol: str, direction: Direction) -> tuple[
     scores = (list(entry.scores("map", protocol, direction).values()) for entry in entries)
     points = [mean_and_deviation(values or [float("nan")]) for values in scores]
     return [mean for mean, _ in points], [deviation for _, deviation in points]
+
+
+def _chance_line(axes: "Axes", chance: float) -> None:
+    axes.axhline(chance, label="chance", **CHANCE_LINE)
+    axes.autoscale()  # a line just below the points would be left out of view
 
 
 def _ticks(axes: "Axes", values: list) -> None:

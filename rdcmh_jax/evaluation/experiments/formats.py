@@ -108,7 +108,7 @@ def latex(title: str, chapters: Sequence[Chapter]) -> str:
 def html(table: Table) -> page.Html:
     def cell(spans: Cell) -> page.Html:
         return page.tag(
-            "span", *(page.tag("b" if s.bold else "i" if s.quoted else "span", s.text) for s in spans)
+            "small", *(page.tag("b" if s.bold else "i" if s.quoted else "span", s.text) for s in spans)
         )
 
     grid = page.table(table.header, ([cell(spans) for spans in row] for row in table.rows))

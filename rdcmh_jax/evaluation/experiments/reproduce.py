@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import filelock
 import jax
-from tqdm import tqdm
 
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.config.schema import Config
@@ -35,6 +34,10 @@ REFRESH_SECONDS = 300
 class Job(NamedTuple):
     setup: Setup
     seed: int
+
+    @property
+    def name(self) -> tuple[str, int]:
+        return self.setup.key, self.seed
 
     def __str__(self) -> str:
         return f"{self.setup}, seed {self.seed}"
@@ -67,7 +70,7 @@ def reproduce(
     except KeyboardInterrupt:
         write_outputs(planner, store)
         raise KeyboardInterrupt("Stopped. Finished runs are kept: run the same command to go on.") from None
-    records = ((job, store.get(job.setup.key, job.seed)) for job in jobs)
+    records = ((job, store.get(*job.name)) for job in jobs)
     failures = [f"{job}: {one_line(record.error)}" for job, record in records if record and record.error]
     return Outcome(write_outputs(planner, store), len(jobs), failures)
 
@@ -75,7 +78,7 @@ def reproduce(
 def _check_request(config: Config, parts: Sequence[str], methods: Sequence[str], seeds: int) -> None:
     for kind, names, known in (("part", parts, list(PARTS)), ("method", methods, list(METHODS))):
         for name in names:
-            if name not in known:
+            if job.name not in known:
                 raise RdcmhError(f"--{kind}s: there is no {kind} '{name}'. {suggest(name, known)}")
     if config.method != "rdcmh":
         raise RdcmhError(
@@ -112,32 +115,34 @@ def _work(planner: Planner, store: Store, jobs: list[Job]) -> None:
         # A failure is tried again, unless another process has only just met it.
         return record is not None and (not record.error or record.ended >= began)
 
-    queue = deque(job for job in jobs if not settled(records.get((job.setup.key, job.seed))))
-    logger.info("%d runs, of which %d are done already.", len(jobs), len(jobs) - len(queue))
+    queue = deque(job for job in jobs if not settled(records.get(job.name)))
+    if jobs:
+        logger.info("%d runs, of which %d are done already.", len(jobs), len(jobs) - len(queue))
     passed_over: set[tuple[str, int]] = set()
     while queue:
         job = queue.popleft()
-        name = (job.setup.key, job.seed)
         lock = store.lock(f"{job.setup.key}-seed{job.seed}")
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
-            if name not in passed_over:
-                passed_over.add(name)
+            if job.name not in passed_over:
+                passed_over.add(job.name)
                 queue.append(job)
                 continue
             # Only other processes' runs are left. Wait, as one of those may yet be killed.
             logger.info("Waiting for another process to finish %s.", job)
             lock.acquire()
         try:
-            record = store.get(*name)
+            record = store.get(*job.name)
             if record is None or not settled(record):
-                left = seconds_left([job, *queue], list(records.values()))
-                estimate = "" if left is None else f" (about {tqdm.format_interval(left)} left)"
-                logger.info("[%d/%d] %s%s", len(jobs) - len(queue), len(jobs), job, estimate)
+                # What was passed over is another process's work, and no part of this one's time.
+                ahead = [job, *(other for other in queue if other.name not in passed_over)]
+                left = seconds_left(ahead, list(records.values()))
+                estimate = "" if left is None else f" (about {max(1, round(left / 60))} min left)"
+                logger.info("[%d/%d] %s%s", len(jobs) - len(ahead) + 1, len(jobs), job, estimate)
                 record = _attempt(planner, job)
                 store.put(record)
-            records[name] = record
+            records[job.name] = record
         finally:
             lock.release()
         if time.time() - refreshed > REFRESH_SECONDS:

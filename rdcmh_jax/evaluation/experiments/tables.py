@@ -16,9 +16,7 @@ GAP_NOTE = (
     "Won back: the share of the gap from dropping the unlabeled rows to having all labels, over the seeds "
     f"that the three rows share; n/a where that gap is under {SMALLEST_GAP}."
 )
-TIME_NOTE = (
-    "From ready features to a trained model, with compilation, on whatever else the machine was doing."
-)
+TIME_NOTE = "From ready features to a trained model, compilation included."
 
 
 class Measure(NamedTuple):
@@ -151,7 +149,7 @@ def _published(entry: Entry, measure: Measure) -> Cell:
 
 def _spread(values: Sequence[float], *, digits: int) -> str:
     mean, deviation = mean_and_deviation(values)
-    return f"{mean:.{digits}f}" + (f"±{deviation:.{digits}f}" if len(values) > 1 else "")
+    return f"{mean:.{digits}f}" + (f"±{deviation:.{digits}f}".replace("±0.", "±.") if len(values) > 1 else "")
 
 
 def _most_seeds(entries: list[Entry]) -> int:
