@@ -78,7 +78,7 @@ def reproduce(
 def _check_request(config: Config, parts: Sequence[str], methods: Sequence[str], seeds: int) -> None:
     for kind, names, known in (("part", parts, list(PARTS)), ("method", methods, list(METHODS))):
         for name in names:
-            if job.name not in known:
+            if name not in known:
                 raise RdcmhError(f"--{kind}s: there is no {kind} '{name}'. {suggest(name, known)}")
     if config.method != "rdcmh":
         raise RdcmhError(
