@@ -19,9 +19,9 @@ from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
 DEFAULTS: Settings = {
-    "baseline.product_scale": 0.5,
-    "baseline.quantization_weight": 0.01,
-    "baseline.balance_pairs": False,
+    "baseline.product_scale": 0.1,
+    "baseline.quantization_weight": 0.1,
+    "baseline.balance_pairs": True,
 }
 WIDTH = 32
 WORDS = 256  # so a book takes one byte of the code

@@ -19,7 +19,7 @@ from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
 DEFAULTS: Settings = {
-    "baseline.margin": 0.8,
+    "baseline.margin": 1.0,
     "baseline.quantization_weight": 0.1,
     "baseline.balance_pairs": True,
 }

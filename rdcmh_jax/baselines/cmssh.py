@@ -16,7 +16,7 @@ from rdcmh_jax.model.model import Model
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
-DEFAULTS: Settings = {"baseline.ridge": 1.0, "baseline.sample_size": 5000}
+DEFAULTS: Settings = {"baseline.ridge": 3.0, "baseline.sample_size": 5000}
 PAIRS_OF_EACH_KIND = 25_000
 THRESHOLDS = 15
 POWER_ITERATIONS = 15

@@ -18,9 +18,9 @@ from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
 DEFAULTS: Settings = {
-    "baseline.quantization_weight": 0.1,
+    "baseline.quantization_weight": 0.01,
     "baseline.balance_weight": 1.0,
-    "baseline.balance_pairs": False,
+    "baseline.balance_pairs": True,
 }
 
 

@@ -12,7 +12,7 @@ from rdcmh_jax.model.model import Model
 from rdcmh_jax.training.problem import Fit, Problem, View
 from rdcmh_jax.training.recorder import Recorder
 
-DEFAULTS: Settings = {"baseline.sharpness": 2.0, "baseline.ridge": 1.0, "baseline.anchors": 3000}
+DEFAULTS: Settings = {"baseline.sharpness": 4.0, "baseline.ridge": 0.1, "baseline.anchors": 3000}
 
 
 def class_codes(classes: int, bits: int, generator: np.random.Generator) -> np.ndarray:

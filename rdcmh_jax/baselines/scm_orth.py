@@ -10,7 +10,7 @@ from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
-DEFAULTS: Settings = {"baseline.ridge": 0.1}
+DEFAULTS: Settings = {"baseline.ridge": 1.0}
 
 
 def fit(problem: Problem, recorder: Recorder) -> Fit:

@@ -19,9 +19,9 @@ from rdcmh_jax.training.recorder import Recorder
 
 DEFAULTS: Settings = {
     "baseline.quantization_weight": 0.01,
-    "baseline.sharpness": 1.0,
-    "baseline.ridge": 0.01,
-    "baseline.anchors": 500,
+    "baseline.sharpness": 4.0,
+    "baseline.ridge": 0.001,
+    "baseline.anchors": 1000,
     "baseline.sample_size": 5000,
 }
 CODE_STEPS = 200
