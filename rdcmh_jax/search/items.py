@@ -71,7 +71,12 @@ def encode_items(model: Model, items: Items) -> Iterator[Batch]:
     with progress_bar("indexing", total) as bar:
         for start in range(0, total, step):
             rows = np.arange(start, min(start + step, total))
-            yield _encode(model, items, rows, problems)
+            try:
+                batch = _encode(model, items, rows, problems)
+            except RdcmhError as error:
+                place = f" (In the batch whose row 0 is item {start:,}.)" if start else ""
+                raise RdcmhError(f"{error}{place}") from error
+            yield batch
             bar.update(len(rows))
     for problem, ids in problems.items():
         logger.warning("%s: %s item(s), such as %s.", problem, f"{len(ids):,}", ", ".join(map(repr, ids[:3])))

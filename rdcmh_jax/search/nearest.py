@@ -38,8 +38,12 @@ class HammingScan:
                 (distances,), (places,) = self._lists.search(query, k)
             if places[-1] >= 0:  # Otherwise the lists that were read hold fewer than k codes.
                 return _best(places, distances, k)
-        others = [self._threads.submit(self._scan, query, k, *part) for part in self._parts[1:]]
-        found = [self._scan(query, k, *self._parts[0]), *(other.result() for other in others)]
+        others = {part: self._threads.submit(self._scan, query, k, *part) for part in self._parts[1:]}
+        found = [self._scan(query, k, *self._parts[0])]
+        # On a busy machine, a part that no thread has begun is sooner done here.
+        found += [
+            self._scan(query, k, *part) if job.cancel() else job.result() for part, job in others.items()
+        ]
         places, distances = map(np.concatenate, zip(*found, strict=True))
         return _best(places, distances, k)
 

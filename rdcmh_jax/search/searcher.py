@@ -103,7 +103,7 @@ class Searcher:
 
     def by_value(self, source: str, value: Any, k: int, target: str | None, rerank: bool) -> list[Hit]:
         _check_k(k)
-        query = self.model.tower(source).as_modality(value)
+        query: Any = self.model.tower(source).as_modality(value)
         if len(query) != 1:
             raise RdcmhError(f"A search takes one query, and was given {len(query)}.")
         if query.kind == "text" and not self.model.knows(source, list(query.values))[0]:

@@ -30,6 +30,7 @@ class Server:
         app = create_app(current, hosts=allowed_hosts(host, address))
         warm_up(current())
         config = uvicorn.Config(app, log_level="warning", ws="none", timeout_graceful_shutdown=3)
+        config.load()  # its imports, which the first request would otherwise wait for
         self._server = uvicorn.Server(config)
 
     def run(self) -> None:

@@ -80,6 +80,14 @@ def test_random_changes_leave_a_brute_force_ranking(tmp_path, sign_model):
     np.testing.assert_array_equal(index.codes("image")[1], np.packbits(list(kept.values()), axis=1))
 
 
+def test_a_bad_row_is_located_and_nothing_is_stored(tmp_path, sign_model):
+    index, vectors = Index.create(tmp_path, sign_model), np.ones((5000, 12))
+    vectors[4100] = np.nan
+    with pytest.raises(RdcmhError, match=r"Row 4 .*NaN.* item 4,096"):
+        index.add(range(5000), image=vectors)
+    assert len(index) == 0
+
+
 def test_reranking_is_the_default_and_trusts_the_surer_bits(tmp_path, sign_model):
     index = Index.create(tmp_path, sign_model)
     index.add(["a", "b"], image=[[-1] + [1] * 11, [1] * 10 + [-1] * 2])

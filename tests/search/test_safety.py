@@ -49,6 +49,16 @@ def test_a_moved_index_gives_the_same_results(shop, folder):
     assert Index.open(moved).search(text="blue") == before
 
 
+def test_a_read_only_folder_is_searched_without_writing(shop, folder, monkeypatch):
+    shop.close()
+    monkeypatch.setattr("os.access", lambda *_, **__: False)  # Permissions would not bind a superuser.
+    index = Index.open(folder)
+    assert index.search(id="b")[0].id == "b"
+    assert [path.name for path in folder.glob("data-*/items*")] == ["items.sqlite"]
+    with pytest.raises(RdcmhError, match="permissions"):
+        index.remove("b")
+
+
 def test_an_index_of_format_version_1_opens(tmp_path):
     index = Index.open(shutil.copytree(Path(__file__).parent / "fixtures" / "index-v1", tmp_path / "index"))
     hit = index.search(text="red", k=1)[0]

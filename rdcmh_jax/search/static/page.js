@@ -78,9 +78,9 @@ function showHits({ hits, milliseconds, note }, k) {
   target.value = hits[0].modality;
   const { kind } = info.modalities.find(({ name }) => name === target.value);
   results.className = kind === "text" ? "texts" : "";
-  const subject = query.file ? "your picture" : query.id ? "item " + query.id : `“${query.text}”`;
+  const subject = query.file ? "your picture" : query.id ? `item ${shortened(query.id, 16)}` : `“${query.text}”`;
   element("status").textContent =
-    `${counted(hits.length, "result")} for ${shortened(subject, 80)} in ${milliseconds.toFixed(1)} ms`;
+    `${counted(hits.length, "result")} for ${shortened(subject, 80)} in ${milliseconds.toFixed(1)}\u00a0ms`;
   element("more").hidden = hits.length < k || k + PAGE > info.limits.k;
   element("target-choice").hidden = target.length < 2;
   preview.hidden = true; // until it has loaded
