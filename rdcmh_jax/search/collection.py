@@ -52,7 +52,6 @@ def index_collection(
     has_run = workdir is not None and (workdir / "config.json").is_file()
     config = data_config(load_config(workdir / "config.json").data if workdir and has_run else None, given)
     dataset = load_collection(config)
-    _report(dataset)
     if adding and not dataset.fields and not config.id:
         _check_ids_are_real(dataset, out)
     batches = _not_all_empty(encode_items(model, _items(model, dataset, fields)), dataset.name)
@@ -127,18 +126,6 @@ def _items(model: Model, dataset: Dataset, fields: Sequence[str] | None) -> Item
         return [dataset.label_names[label] for label in np.flatnonzero(dataset.labels[row])]
 
     return Items(dataset.ids, modalities, shown, labels, skip_damaged=True)
-
-
-def _report(dataset: Dataset) -> None:
-    for note in dataset.notes:
-        logger.info("%s", _one_line(note))
-    for skipped in dataset.skipped:
-        examples = _one_line("; ".join(skipped.examples[:3]))
-        logger.warning("Skipped %s: %s (%s).", f"{skipped.count:,}", _one_line(skipped.reason), examples)
-
-
-def _one_line(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _check_ids_are_real(dataset: Dataset, out: Path) -> None:
