@@ -30,7 +30,7 @@ def fit(problem: Problem, recorder: Recorder) -> Fit:
         for _ in range(bits):
             pairs.append(_best_directions(residual))
             first, second = (
-                sum(_sign_moment(chunk, basis, direction) for chunk in read()) / len(rows)
+                jnp.asarray(sum(_sign_moment(chunk, basis, direction) for chunk in read())) / len(rows)
                 for read, basis, direction in zip(readers, correlation.whiteners, pairs[-1], strict=True)
             )
             residual = jax.block_until_ready(residual - jnp.outer(first, second))

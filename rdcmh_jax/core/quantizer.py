@@ -12,6 +12,8 @@ from rdcmh_jax.core.hamming import EXACT
 CHUNK = 256
 SWEEPS = 3
 
+_Choice = tuple[Array, Array]  # words, and which of them each row has
+
 
 def assign_words(
     outputs: Float[np.ndarray, "n width"], codebooks: Float[np.ndarray, "books words width"]
@@ -54,19 +56,18 @@ def reconstruct(
 
 @partial(jax.jit, static_argnames="learn")
 def _sweep(rows: Array, codebooks: Array, sweeps: int, learn: bool) -> tuple[Array, Array]:
-    def sweep(number: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        def visit(residual: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def sweep(number: Array, state: tuple[Array, _Choice]) -> tuple[Array, _Choice]:
+        def visit(residual: Array, own: _Choice) -> tuple[Array, _Choice]:
             book, chosen = own
             wanted = residual + jnp.where(number > 0, book[chosen], 0)
             chosen = _nearest(wanted, book)
             book = _centres(wanted, chosen, len(book)) if learn else book
             return wanted - book[chosen], (book, chosen)
 
-        residual, (books, words) = jax.lax.scan(visit, state[0], state[1:])
-        return residual, books, words
+        return jax.lax.scan(visit, *state)
 
     unassigned = jnp.zeros((len(codebooks), len(rows)), jnp.int32)
-    _, codebooks, words = jax.lax.fori_loop(0, sweeps, sweep, (rows, codebooks, unassigned))
+    _, (codebooks, words) = jax.lax.fori_loop(0, sweeps, sweep, (rows, (codebooks, unassigned)))
     return codebooks, words.T
 
 
