@@ -7,5 +7,6 @@ def get_config() -> Config:
     return Config(
         data=DataConfig(name="emoji"),
         image=EncoderConfig(backbone="pixels"),
-        examples=("cat", "train", "red heart", "fruit", "flag norway"),
+        text=EncoderConfig(vocabulary_size=3000),
+        examples=("locomotive", "heart", "clock", "bird", "grinning face"),
     )

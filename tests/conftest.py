@@ -1,9 +1,17 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+from PIL import Image
 
+from rdcmh_jax.cli.main import main
+from rdcmh_jax.data.named import wiki
+
+ROOT = Path(__file__).parents[1]
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -17,9 +25,78 @@ def private_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def no_real_downloads(monkeypatch):
+    monkeypatch.setattr(wiki, "MIRRORS", ())
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     folder = os.environ.get("RDCMH_DATA_DIR")
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the real data sets: set RDCMH_DATA_DIR")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def toy_features(tmp_path_factory):
+    """Generated features in three classes: 101 training rows, which no number of devices divides, and 30 queries."""
+    rng = np.random.RandomState(0)
+    classes = np.arange(131) % 3
+    arrays = {
+        name: rng.normal(size=(3, width))[classes] + 0.6 * rng.normal(size=(131, width))
+        for name, width in (("I", 12), ("T", 7))
+    }
+    arrays["L"] = np.eye(3)[classes]
+    path = tmp_path_factory.mktemp("toy") / "toy.npz"
+    np.savez(
+        path,
+        **{f"{name}_tr": x[:101] for name, x in arrays.items()},
+        **{f"{name}_te": x[101:] for name, x in arrays.items()},
+    )
+    return path
+
+
+@pytest.fixture(scope="session")
+def toy_table(tmp_path_factory):
+    """A folder with items.csv and photos/: 60 noisy pictures, each of the colour that its title names."""
+    rng, folder = np.random.RandomState(0), tmp_path_factory.mktemp("shop")
+    (folder / "photos").mkdir()
+    rows = ["id,title,colour"]
+    for number in range(60):
+        colour = ("red", "green", "blue")[number % 3]
+        pixels = rng.randint(0, 90, (16, 16, 3)) + 160 * np.eye(3, dtype=int)[number % 3]
+        Image.fromarray(pixels.astype(np.uint8)).save(folder / "photos" / f"{number}.png")
+        rows.append(f"{number},a {colour} {('hat', 'bag', 'shoe', 'cup')[number % 4]},{colour}")
+    (folder / "items.csv").write_text("\n".join(rows))
+    return folder
+
+
+@pytest.fixture
+def rdcmh(capsys, monkeypatch):
+    """Runs the command in this process, and gives its exit status, output and error output."""
+    monkeypatch.setattr("rdcmh_jax.cli.main.enable_compilation_cache", lambda: None)
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def start():
+    """Starts Python as a process of its own, on some simulated devices."""
+    processes = []
+
+    def start(*arguments, devices=1, **options):
+        flags = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"}
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        command = [sys.executable, *map(str, arguments)]
+        processes.append(subprocess.Popen(command, cwd=ROOT, env=os.environ | flags, **pipes, **options))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()

@@ -13,7 +13,7 @@ from rdcmh_jax.cli.config_flags import split_config_flags
 from rdcmh_jax.compilation import enable_compilation_cache
 from rdcmh_jax.errors import Interrupted, RdcmhError, TrainingError
 
-COMMANDS = ("train", "eval", "inspect", "index", "search", "serve", "export", "reproduce")
+COMMANDS = ("train", "eval", "inspect", "index", "search", "serve", "export", "remove", "reproduce")
 USER_ERROR, TRAINING_FAILED = 2, 3
 
 

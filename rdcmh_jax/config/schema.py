@@ -46,6 +46,7 @@ class LossConfig(Section):
     hinge: Literal["none", "hard", "soft"] = AUTO
     margin: float = within(0, 0.5, default=AUTO)
     temperature: float = within(0.01, default=AUTO)
+    focus: int = within(0, 16, default=4)
     relaxation: Literal["sign", "tanh"] = AUTO
     cross_terms: Literal["printed", "across"] = AUTO
     weighted: bool = True
@@ -61,6 +62,7 @@ class TrainConfig(Section):
     steps: int = within(1, default=AUTO)
     phase_steps: int = within(1, default=AUTO)
     batch_size: int = within(4, 8192, default=AUTO)
+    group_size: int = within(1, 64, default=AUTO)
     optimizer: Literal["adamw", "sgd"] = AUTO
     learning_rate: float = within(0, default=AUTO, exclusive=True)
     weight_decay: float = within(0, default=AUTO)

@@ -1,6 +1,7 @@
 """Dividing work among devices. The only file that calls pmap."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -54,7 +55,12 @@ class RowMapper:
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         size = next((size for size in self.sizes if size >= len(rows)), self.sizes[-1])
         padded = np.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
-        parts = [
-            self.compiled(self.weights, padded[start : start + size]) for start in range(0, len(rows), size)
-        ]
-        return np.concatenate(parts)[: len(rows)]
+        batches = np.split(padded, len(padded) // size)
+        if len(batches) == 1:
+            return self._apply(batches[0])[: len(rows)]
+        # One call leaves a CPU's cores partly idle, and a second fills the gaps.
+        with ThreadPoolExecutor(2) as pool:
+            return np.concatenate(list(pool.map(self._apply, batches)))[: len(rows)]
+
+    def _apply(self, batch: np.ndarray) -> np.ndarray:
+        return np.asarray(self.compiled(self.weights, batch))

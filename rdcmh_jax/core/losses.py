@@ -39,7 +39,8 @@ def ranking_losses(
         lists = cross[queries]
         item_bins = jax.vmap(partial(ranking_bins, bins=options.bins, binning=options.binning))(lists)
         if options.triplets == "all":
-            query_loss, chosen = partial(all_triplets_loss, bins=options.bins, **shared), item_bins
+            query_loss = partial(all_triplets_loss, bins=options.bins, focus=options.focus, **shared)
+            chosen = item_bins
         else:
             keys = jax.vmap(partial(jax.random.fold_in, key))(queries)
             query_loss = partial(sampled_triplet_loss, hinge=options.hinge, **shared)

@@ -47,17 +47,18 @@ def all_triplets_loss(
     weights: Float[Array, "n n"],
     *,
     bins: int,
+    focus: float,
     margin: float,
     temperature: float,
 ) -> Float[Array, ""]:
-    """A soft hinge over every triplet of the query: the mean, weighted by `s_qi^2`, over `i` above bin 0 of
+    """A soft hinge over every triplet of the query: the mean, weighted by `s_qi^focus`, over `i` above bin 0 of
 
         tau * log(1 + sum over j in a lower bin of (1 - s_ij) * exp((D_qi - D_qj + margin * (s_qi - s_qj)) / tau))
 
     The exponential splits into an `i` factor and a `j` factor, so the sum is a matrix product a bin.
 
     >>> distance, similarity = jnp.array([0.5, 0.5]), jnp.array([1.0, 0.0])
-    >>> options = dict(bins=2, margin=0.0, temperature=1.0)
+    >>> options = dict(bins=2, focus=2, margin=0.0, temperature=1.0)
     >>> loss = all_triplets_loss(distance, distance, similarity, jnp.array([1, 0]), jnp.ones((2, 2)), **options)
     >>> round(loss.item(), 3)  # log(2)
     0.693
@@ -71,5 +72,5 @@ def all_triplets_loss(
     sums = jnp.sum(jnp.where(item_bins == levels, sums_below, 0), axis=0)
     has_triplet = sums > 1e-36
     costs = temperature * jax.nn.softplus(near_exponent + jnp.log(jnp.where(has_triplet, sums, 1)))
-    importance = jnp.where(item_bins > 0, similarity**2, 0)
+    importance = jnp.where(item_bins > 0, similarity**focus, 0)
     return jnp.sum(jnp.where(has_triplet, importance * costs, 0)) / jnp.maximum(importance.sum(), 1e-12)

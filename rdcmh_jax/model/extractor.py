@@ -19,7 +19,7 @@ from rdcmh_jax.encoders.tokenizer import has_known_token, tokenize
 from rdcmh_jax.model.feature_cache import FeatureCache
 from rdcmh_jax.progress import progress_bar
 
-NETWORK_BATCH = 32
+NETWORK_BATCH = 16
 CHUNK = 256
 PLAIN_KINDS = {"features": "features", "words": "text", "pixels": "image"}
 

@@ -27,12 +27,16 @@ def resolve(config: Config, dataset: Dataset, method_defaults: Settings) -> Conf
         )
     end_to_end = any(encoder.finetune for encoder in encoders.values())
     small = all(encoder.head == "kernel" for encoder in encoders.values())
+    # Several labels an item grade the ranking in finer steps, which a soft hinge must be sharp to tell apart.
+    single_label = dataset.train_labels.sum(axis=1).max(initial=0) <= 1
     return with_defaults(
         config,
         {
-            "train.steps": 1000 if small or end_to_end else 3000,
+            "train.steps": 400 if small and single_label else 1000 if small or end_to_end else 2000,
             "train.phase_steps": 10 if end_to_end else 100,
             "train.batch_size": 64 if end_to_end else 128,
+            "train.group_size": 2,
+            "loss.temperature": 0.3 if single_label else 0.03,
             "train.optimizer": "adamw",
             "train.learning_rate": 3e-3,
             "train.weight_decay": 0.01,
@@ -66,7 +70,7 @@ def resolve_encoder(config: Config, dataset: Dataset, name: str) -> EncoderConfi
         "finetune": finetune,
         "backbone_learning_rate": {"cnn-f": 1e-4, "small-cnn": 3e-3}.get(backbone, 1e-4),
         "size": _size(name, given, backbone, modality),
-        "vocabulary_size": 1000,
+        "vocabulary_size": 2000,
         "scaling": given.scaling or _scaling(backbone, modality, dataset.train),
         "head": head,
         "hidden": {"linear": (), "mlp": (512,), "kernel": (256,)}[head],

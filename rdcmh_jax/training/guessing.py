@@ -1,9 +1,83 @@
-"""Labels for the unlabeled training rows."""
+"""Stand-in labels for the unlabeled training rows, from all their modalities at once."""
 
 import numpy as np
+import scipy.optimize
+import scipy.special
 
+from rdcmh_jax.core.correlation import canonical_directions
+from rdcmh_jax.training.kernel_fit import choose_anchors, ridge_scores
 from rdcmh_jax.training.problem import Problem
+
+MIN_LABELED = 8
+SAMPLE_ROWS = 4096
+COMPONENTS = 32
+CORRELATION_RIDGE = 0.3
+CHUNK = 4096
+EXPONENT = 2.0
 
 
 def guess_labels(problem: Problem) -> np.ndarray:
-    return problem.labels
+    """The given labels, with a probability for each label in the unlabeled rows.
+
+    Where there are no labels to learn from, a row's place in the space that its modalities share stands in.
+    """
+    labeled = problem.labels.any(axis=1)
+    if labeled.all():
+        return problem.labels
+    if labeled.sum() < MIN_LABELED:
+        return _shared_space(problem)
+    anchors = choose_anchors(problem.labels, SAMPLE_ROWS)
+    truth = problem.labels[anchors].astype(np.float32)
+    prior = truth.mean(axis=0)
+    scores = [ridge_scores(view, anchors, truth - prior).held_out + prior for view in problem.views.values()]
+    weights = _fit_calibration(_evidence([s[anchors] for s in scores]), truth)
+    labels = problem.labels.astype(np.float32)
+    unlabeled = np.flatnonzero(~labeled)
+    for start in range(0, len(unlabeled), CHUNK):
+        rows = unlabeled[start : start + CHUNK]
+        labels[rows] = scipy.special.expit(_evidence([s[rows] for s in scores]) @ weights)
+    return labels
+
+
+def _evidence(scores: list[np.ndarray]) -> np.ndarray:
+    """(rows, labels, clues): each modality's score for a label, its logarithm, and the row's best score."""
+    clues = [np.ones_like(scores[0])]
+    for score in scores:
+        clues += [
+            score,
+            np.log(np.maximum(score, 0) + 0.03),
+            np.broadcast_to(score.max(axis=1, keepdims=True), score.shape),
+        ]
+    return np.stack(clues, axis=-1)
+
+
+def _fit_calibration(evidence: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """One logistic regression for all labels, on held-out scores: it learns how far to trust each modality."""
+    stride = -(-len(truth) * truth.shape[1] // 300_000)
+    x, y = evidence[::stride].reshape(-1, evidence.shape[-1]).astype(np.float64), truth[::stride].ravel()
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        logits = x @ weights
+        value = np.sum(np.logaddexp(0, logits) - y * logits) + 0.05 * weights @ weights
+        return value, (scipy.special.expit(logits) - y) @ x + 0.1 * weights
+
+    return scipy.optimize.minimize(loss, np.zeros(x.shape[1]), jac=True, method="L-BFGS-B").x.astype(
+        np.float32
+    )
+
+
+def _shared_space(problem: Problem) -> np.ndarray:
+    """Unit rows of canonical variates, summed over the modalities and weighted by how well they agree."""
+    views, items = list(problem.views.values()), len(problem.labels)
+    sample = [view.scaled(slice(None, None, -(-items // SAMPLE_ROWS))) for view in views]
+    directions, agreement = canonical_directions(sample, components=COMPONENTS, ridge=CORRELATION_RIDGE)
+    weights = np.asarray(agreement) ** EXPONENT
+    chunks = [
+        sum(
+            view.scaled(slice(start, start + CHUNK)) @ np.asarray(d)
+            for view, d in zip(views, directions, strict=True)
+        )
+        for start in range(0, items, CHUNK)
+    ]
+    places = np.concatenate(chunks) * weights
+    return places / np.maximum(np.linalg.norm(places, axis=1, keepdims=True), 1e-12)

@@ -37,21 +37,29 @@ def fit_kernel_layer(view: View, labels: np.ndarray) -> KernelFit:
         raise RdcmhError(
             "The kernel layer needs labeled rows. Set loss.guess_labels=true, or each modality's head=mlp."
         )
-    anchors, targets = view.scaled(rows), _compact(labels[rows])
+    weights, fitted, held_out = ridge_scores(view, rows, _compact(labels[rows]))
+    scale = max(float(held_out[rows].std()), 1e-6)
+    return KernelFit(
+        weights | {"projection": weights["projection"] / scale}, fitted / scale, held_out / scale
+    )
+
+
+def ridge_scores(view: View, rows: np.ndarray, targets: np.ndarray) -> KernelFit:
+    """Regresses `targets` on those `rows`, which become the anchors, and scores every training row."""
+    anchors, items = view.scaled(rows), len(view.rows)
     gram, gamma = laplacian_gram(anchors, SHARPNESS)
     projection, left_out = jax.device_get(cross_fitted_ridge(gram, targets, RIDGE))
     weights = {"anchors": anchors, "gamma": np.asarray(gamma), "projection": projection}
 
-    fitted = np.empty((len(labels), targets.shape[1]), np.float32)
+    fitted = np.empty((items, targets.shape[1]), np.float32)
     fitted[rows] = targets - RIDGE * projection
-    others = np.setdiff1d(np.arange(len(labels)), rows)
+    others = np.setdiff1d(np.arange(items), rows)
     layer = RowMapper(lambda fixed, x: KernelLayer().apply({"fixed": fixed}, x), weights, 256)
     for start in range(0, len(others), CHUNK):
         fitted[others[start : start + CHUNK]] = layer(view.scaled(others[start : start + CHUNK]))
     held_out = fitted.copy()
     held_out[rows] = left_out
-    scale = max(float(left_out.std()), 1e-6)
-    return KernelFit(weights | {"projection": projection / scale}, fitted / scale, held_out / scale)
+    return KernelFit(weights, fitted, held_out)
 
 
 def _compact(labels: np.ndarray) -> np.ndarray:

@@ -26,7 +26,6 @@ DEFAULTS: Settings = {
     "loss.triplets": "all",
     "loss.hinge": "soft",
     "loss.margin": 0.1,
-    "loss.temperature": 0.1,
     "loss.relaxation": "tanh",
     "loss.cross_terms": "across",
     "loss.quantization_weight": 0.01,
@@ -40,7 +39,6 @@ PAPER_DEFAULTS: Settings = {
     "loss.triplets": "sampled",
     "loss.hinge": "none",
     "loss.margin": 0.0,
-    "loss.temperature": 0.1,
     "loss.relaxation": "sign",
     "loss.cross_terms": "printed",
     "loss.quantization_weight": 1.0,
@@ -51,6 +49,7 @@ PAPER_DEFAULTS: Settings = {
     "train.weight_decay": 0.0,
     "train.alternate": True,
     "train.batch_size": 128,
+    "train.group_size": 1,
     "train.phase_steps": 4,
     "train.steps": 2000,  # 500 iterations
     "train.tolerance": 0.005,

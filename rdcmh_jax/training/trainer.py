@@ -1,6 +1,5 @@
 """Runs one phase: the step between phases, then gradient steps, with batches read as they are needed."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 
 from rdcmh_jax.core.devices import own_share, replicate, to_numpy
 from rdcmh_jax.model.tower import Tower
+from rdcmh_jax.training.batches import BatchOrder
 from rdcmh_jax.training.branch import Branch
 from rdcmh_jax.training.objective import Memory, Objective
 from rdcmh_jax.training.optimizer import build_optimizer
@@ -26,21 +26,6 @@ class Progress(NamedTuple):
     memory: Memory
 
 
-def batch_rows(seed: int, items: int, batch_size: int, first_step: int, steps: int) -> np.ndarray:
-    """The rows of some steps, (steps, batch): shuffled epochs laid end to end."""
-    start, stop = first_step * batch_size, (first_step + steps) * batch_size
-    epochs = range(start // items, (stop - 1) // items + 1)
-    pieces = [
-        _epoch(seed, items, epoch)[max(start - epoch * items, 0) : stop - epoch * items] for epoch in epochs
-    ]
-    return np.concatenate(pieces).reshape(steps, batch_size)
-
-
-@lru_cache(maxsize=2)
-def _epoch(seed: int, items: int, epoch: int) -> np.ndarray:
-    return np.random.default_rng([seed, epoch]).permutation(items)
-
-
 class Trainer:
     def __init__(self, problem: Problem, objective: Objective) -> None:
         self.config, self.labels, self.objective = problem.config, problem.labels, objective
@@ -49,6 +34,7 @@ class Trainer:
             name: Branch(view, problem.labels, objective.width, train.dtype)
             for name, view in problem.views.items()
         }
+        self.order = BatchOrder(problem.labels, self.config.seed, train.batch_size, train.group_size)
         rates = {name: view.config.backbone_learning_rate for name, view in problem.views.items()}
         optimizer = build_optimizer(train, rates)
         self.train_steps = build_train_steps(self.branches, objective, optimizer, train)
@@ -75,9 +61,7 @@ class Trainer:
     def run_phase(self, progress: Progress, phase: int) -> tuple[Progress, dict[str, float]]:
         """Returns the progress after the phase, and each term's mean over it."""
         train, items = self.config.train, len(self.labels)
-        rows = batch_rows(
-            self.config.seed, items, train.batch_size, phase * train.phase_steps, train.phase_steps
-        )
+        rows = self.order.rows(phase * train.phase_steps, train.phase_steps)
         # Only the rows of this phase need their targets, so a phase costs the same at any data size.
         needed = np.arange(items) if self.phase_items == items else np.sort(rows.ravel())
         targets, memory = self.targets(progress, needed)

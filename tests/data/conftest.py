@@ -4,12 +4,6 @@ from PIL import Image
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.load import load_dataset
-from rdcmh_jax.data.named import wiki
-
-
-@pytest.fixture(autouse=True)
-def no_real_downloads(monkeypatch):
-    monkeypatch.setattr(wiki, "MIRRORS", ())
 
 
 @pytest.fixture

@@ -116,6 +116,8 @@ PARTS = {
             _undo("printed similarity", "loss.similarity"),
             _undo("lambda 1", "loss.quantization_weight"),
             _undo("no label pull", "loss.label_pull"),
+            Variant("no focus on the top", {"loss.focus": 0}),
+            _undo("batches not grouped", "train.group_size"),
             Variant("mlp heads", {"*.head": "mlp"}),
             _undo("SGD, alternating networks", *SGD),
         ],

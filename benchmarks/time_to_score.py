@@ -1,0 +1,129 @@
+"""Score against seconds: RDCMH and a plain PyTorch DCMH, on the same features, cores and validation rows.
+
+The clock runs from ready features to a trained model. Each RDCMH point is a whole run in a new process
+with no compilation cache, so compiling is included. The score is the mean of both directions, `encoded`.
+"""
+
+import argparse
+import multiprocessing
+import statistics
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from rdcmh_jax import Config, load_config
+from rdcmh_jax.config.overrides import override
+from rdcmh_jax.data.load import load_dataset
+from rdcmh_jax.data.modalities import dense_rows
+from rdcmh_jax.evaluation.codes import Codes
+from rdcmh_jax.evaluation.scoring import score
+
+Curve = list[tuple[float, float]]
+
+
+def mean_score(metrics: dict[str, Any], metric: str) -> float:
+    return statistics.mean(result[metric] for result in metrics["results"] if result["protocol"] == "encoded")
+
+
+def rdcmh_point(config: Config, metric: str) -> tuple[float, float]:
+    from rdcmh_jax.evaluation.run import run_in_memory
+
+    run = run_in_memory(config)
+    return run.seconds, mean_score(run.metrics, metric)
+
+
+def dcmh_curves(config: Config, metric: str, epochs: int, rates: list[float]) -> dict[float, Curve]:
+    from benchmarks.torch_dcmh import train_dcmh
+    from rdcmh_jax.training.problem import prepare
+
+    dataset = load_dataset(config.data)
+    features = {
+        name: view.scaler(dense_rows(view.extractor.features(dataset.modalities[name]), slice(None)))
+        for name, view in prepare(config, dataset).views.items()
+    }
+    training = {name: x[dataset.train] for name, x in features.items()}
+    scored = set(np.geomspace(1, epochs, 16).round().astype(int))
+    curves: dict[float, Curve] = {rate: [] for rate in rates}
+    for rate, curve in curves.items():
+        for epoch, seconds, encode in train_dcmh(
+            training, dataset.train_labels, bits=config.bits, epochs=epochs, learning_rate=rate
+        ):
+            if epoch in scored:
+                query, database = (
+                    {name: encode(name, x[rows]) for name, x in features.items()}
+                    for rows in (dataset.query, dataset.database)
+                )
+                codes = Codes(
+                    config.bits,
+                    query,
+                    database,
+                    dataset.labels[dataset.query],
+                    dataset.labels[dataset.database],
+                )
+                curve.append((seconds, mean_score(score(codes, protocols=("encoded",)), metric)))
+    return curves
+
+
+def plot(path: str, title: str, metric: str, curves: dict[str, Curve]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4.6, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for name, curve in curves.items():
+        axes.plot(*zip(*curve, strict=True), marker="o", markersize=4, label=name)
+    axes.set(
+        title=title, xscale="log", xlabel="seconds of training", ylabel=f"{metric}, mean of both directions"
+    )
+    axes.legend(loc="lower right")
+    axes.grid(alpha=0.3)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--config", default="wiki")
+    parser.add_argument("--metric", default="map")
+    parser.add_argument("--epochs", type=int, default=500, help="DCMH's; its paper runs 500")
+    parser.add_argument(
+        "--rates", type=float, nargs="+", default=[3e-4, 1e-3, 3e-3], help="DCMH's best is kept"
+    )
+    parser.add_argument("--steps", type=int, nargs="+", default=[25, 100, 400], help="RDCMH's runs")
+    parser.add_argument("--plot", help="a PNG file to write")
+    args = parser.parse_args()
+    config = override(load_config(args.config), {"data.validation": True, "bits": 64})
+
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        curves = pool.submit(dcmh_curves, config, args.metric, args.epochs, args.rates).result()
+        ours = [
+            pool.submit(rdcmh_point, override(config, {"train.steps": steps}), args.metric).result()
+            for steps in args.steps
+        ]
+    rate = max(curves, key=lambda rate: curves[rate][-1][1])
+    total, final = curves[rate][-1]
+    levelled = next(seconds for seconds, value in curves[rate] if value >= 0.99 * final)
+
+    print(f"| Run | Seconds | {args.metric} |\n|---|---|---|")
+    for tried, curve in curves.items():
+        print(f"| DCMH, rate {tried:g}, {args.epochs} epochs | {curve[-1][0]:.1f} | {curve[-1][1]:.3f} |")
+    for steps, (seconds, value) in zip(args.steps, ours, strict=True):
+        print(f"| RDCMH, {steps} steps | {seconds:.1f} | {value:.3f} |")
+    sooner = min((seconds for seconds, value in ours if value >= final), default=None)
+    if sooner is None:
+        print(f"\nNo RDCMH run reached DCMH's {final:.3f}.")
+    else:
+        print(f"\nRDCMH passes {final:.3f} {total / sooner:.1f} times sooner than DCMH ends,")
+        print(
+            f"and {levelled / sooner:.1f} times sooner than DCMH first comes within 1% of it ({levelled:.1f} s)."
+        )
+    if args.plot:
+        plot(
+            args.plot,
+            config.name,
+            args.metric,
+            {"RDCMH, compiling included": ours, "DCMH in PyTorch": curves[rate]},
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,203 @@
+"""Properties of the loss and its gradients, in float64 so that finite differences are sharp."""
+
+import dataclasses
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rdcmh_jax import Config
+from rdcmh_jax.config.overrides import override
+from rdcmh_jax.core.losses import ranking_losses
+from rdcmh_jax.core.ranking import ranking_bins, sample_triplet
+from rdcmh_jax.core.similarity import semantic_similarity
+from rdcmh_jax.training.objective import Batch
+from rdcmh_jax.training.rdcmh import DEFAULTS, PAPER_DEFAULTS, RankingObjective
+
+ITEMS, BITS = 7, 5
+REPAIRED = override(Config(), DEFAULTS | {"loss.temperature": 0.1}).loss
+PAPER = override(Config(), PAPER_DEFAULTS | {"loss.temperature": 0.1}).loss
+SAMPLED_SOFT = dataclasses.replace(REPAIRED, triplets="sampled")
+KEY = jax.random.PRNGKey(3)
+seeds = st.integers(0, 2**32 - 1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+def random_batch(seed, names=("x", "y")):
+    rng = np.random.default_rng(seed)
+    return Batch(
+        outputs={name: rng.normal(size=(ITEMS, BITS)) for name in names},
+        features={name: rng.random((ITEMS, 4)) ** 3 for name in names},
+        labels=(rng.random((ITEMS, 3)) < 0.4).astype(float),
+        targets=rng.choice([-1.0, 1.0], (ITEMS, BITS)),
+        queries=np.arange(ITEMS),
+    )
+
+
+def similarities(batch, options):
+    return {
+        name: np.asarray(semantic_similarity(features, batch.labels, rule=options.similarity))
+        for name, features in batch.features.items()
+    }
+
+
+def total(outputs, batch, options):
+    return sum(RankingObjective(BITS, options).terms(batch._replace(outputs=outputs), KEY).values()).sum()
+
+
+value_and_gradient = jax.jit(jax.value_and_grad(total), static_argnames="options")
+
+
+@pytest.mark.parametrize("options", [REPAIRED, SAMPLED_SOFT], ids=["all", "sampled"])
+@given(seeds)
+def test_autodiff_matches_finite_differences(options, seed):
+    batch, direction = random_batch(seed), random_batch(seed + 1).outputs
+
+    def along(step):
+        moved = {name: batch.outputs[name] + step * direction[name] for name in direction}
+        return value_and_gradient(moved, batch, options)
+
+    slope = sum(jnp.vdot(along(0)[1][name], direction[name]) for name in direction)
+    assert slope == pytest.approx((along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, rel=1e-5, abs=1e-8)
+
+
+def gradient_by_hand(batch, name, other, eq9_sign):
+    """Eq. 9 to 11. `eq9_sign` is +1 as printed."""
+    s = similarities(batch, PAPER)
+    cross = (s[name] + s[other]) / 2
+    h = np.where(batch.outputs[name] > 0, 1.0, -1.0)
+    gradient = PAPER.quantization_weight * (batch.outputs[name] - batch.targets)
+    for q in range(ITEMS):
+        i, j, valid = sample_triplet(jax.random.fold_in(KEY, q), ranking_bins(cross[q], bins=PAPER.bins), q)
+        assert valid and cross[q, i] > cross[q, j]
+        own, across = 1 - s[name][i, j], 1 - cross[i, j]
+        gradient[q] += eq9_sign / 2 * (own * (h[i] - h[j]) + across * h[i] - across * h[j])
+        gradient[i] -= (own + across) / 2 * h[q]
+        gradient[j] += (own + across) / 2 * h[q]
+    return gradient / BITS
+
+
+@given(seeds)
+def test_paper_gradient_is_eq_9_to_11_with_eq_9_corrected(seed):
+    batch = random_batch(seed)
+    gradient = value_and_gradient(batch.outputs, batch, PAPER)[1]
+    np.testing.assert_allclose(gradient["x"], gradient_by_hand(batch, "x", "y", -1), atol=1e-10)
+    np.testing.assert_allclose(gradient["y"], gradient_by_hand(batch, "y", "x", -1), atol=1e-10)
+
+
+def test_the_printed_sign_of_eq_9_is_wrong():
+    batch = random_batch(0)
+    gradient = value_and_gradient(batch.outputs, batch, PAPER)[1]["x"]
+    assert np.abs(gradient - gradient_by_hand(batch, "x", "y", +1)).max() > 0.05
+
+
+def loop_over_triplets(codes, s, options):
+    """The loss as it is defined, with each term's gradient written out, a triplet at a time."""
+    cross = (s["x"] + s["y"]) / 2
+    bins = np.minimum(np.floor(options.bins * cross), options.bins - 1)
+    tau, value = options.temperature, 0.0
+    gradient = {name: np.zeros_like(code) for name, code in codes.items()}
+    for a, b, q in itertools.product("xy", "xy", range(ITEMS)):
+        distance = (BITS - codes[b] @ codes[a][q]) / 2 / BITS
+        weight = 1 - (s[a] if a == b else cross)
+        upper = np.flatnonzero(bins[q] > 0)
+        for i in upper:
+            share = cross[q, i] ** options.focus / np.sum(cross[q, upper] ** options.focus)
+            parts = {
+                j: weight[i, j]
+                * np.exp((distance[i] - distance[j] + options.margin * (cross[q, i] - cross[q, j])) / tau)
+                for j in np.flatnonzero(bins[q] < bins[q, i])
+            }
+            value += share * tau * np.log1p(sum(parts.values()))
+            for j, part in parts.items():
+                pull = share * part / (1 + sum(parts.values())) / 2 / BITS
+                gradient[a][q] += pull * (codes[b][j] - codes[b][i])
+                gradient[b][i] -= pull * codes[a][q]
+                gradient[b][j] += pull * codes[a][q]
+    return value, gradient
+
+
+@pytest.mark.parametrize("temperature", [0.1, 0.01])
+@given(seeds)
+def test_factorised_loss_matches_a_loop_over_triplets(temperature, seed):
+    options, batch = dataclasses.replace(REPAIRED, temperature=temperature), random_batch(seed)
+    codes, s = jax.tree.map(np.tanh, batch.outputs), similarities(batch, options)
+    value, gradient = jax.value_and_grad(
+        lambda codes: sum(ranking_losses(codes, s, batch.queries, KEY, options=options).values()).sum()
+    )(codes)
+    expected_value, expected_gradient = loop_over_triplets(codes, s, options)
+    assert value == pytest.approx(expected_value, rel=1e-9)
+    for name in codes:
+        np.testing.assert_allclose(gradient[name], expected_gradient[name], atol=1e-9)
+
+
+DEGENERATE = {
+    "no valid triplet": lambda b: b._replace(
+        features=jax.tree.map(np.ones_like, b.features), labels=b.labels * 0 + 1
+    ),
+    "all rows unlabeled": lambda b: b._replace(labels=b.labels * 0),
+    "zero features": lambda b: b._replace(features=jax.tree.map(np.zeros_like, b.features)),
+    "nothing at all": lambda b: jax.tree.map(np.zeros_like, b)._replace(queries=b.queries),
+    "saturated outputs": lambda b: b._replace(
+        outputs=jax.tree.map(lambda x: 1e4 * np.sign(x[:, :1]) + 0 * x, b.outputs)
+    ),
+}
+COLDEST = dataclasses.replace(REPAIRED, temperature=0.01, margin=0.5)
+
+
+@pytest.mark.parametrize("options", [REPAIRED, PAPER, COLDEST], ids=["rdcmh", "paper", "coldest"])
+@given(seeds, st.sampled_from(sorted(DEGENERATE)))
+def test_degenerate_batches_stay_finite_in_float32(options, seed, case):
+    with jax.enable_x64(False):
+        batch = DEGENERATE[case](random_batch(seed))
+        assert all(
+            np.isfinite(x).all() for x in jax.tree.leaves(value_and_gradient(batch.outputs, batch, options))
+        )
+
+
+@pytest.mark.parametrize("options", [REPAIRED, PAPER], ids=["rdcmh", "paper"])
+def test_no_valid_triplet_costs_nothing(options):
+    terms = RankingObjective(BITS, options).terms(DEGENERATE["no valid triplet"](random_batch(0)), KEY)
+    assert [name for name, term in terms.items() if term.any()] == ["quantization"]
+
+
+@given(seeds, st.permutations(range(ITEMS)))
+def test_row_order_does_not_matter(seed, order):
+    batch = random_batch(seed)
+    shuffled = jax.tree.map(lambda x: x[order], batch)._replace(queries=batch.queries)
+    value, gradient = value_and_gradient(batch.outputs, batch, REPAIRED)
+    shuffled_value, shuffled_gradient = value_and_gradient(shuffled.outputs, shuffled, REPAIRED)
+    assert shuffled_value == pytest.approx(value)
+    np.testing.assert_allclose(shuffled_gradient["x"], np.asarray(gradient["x"])[order], atol=1e-10)
+
+
+@pytest.mark.parametrize("options", [REPAIRED, PAPER], ids=["rdcmh", "paper"])
+@given(seeds)
+def test_modalities_are_symmetric(options, seed):
+    batch = random_batch(seed)
+    swapped = random_batch(seed, names=("y", "x"))
+    value, gradient = value_and_gradient(batch.outputs, batch, options)
+    swapped_value, swapped_gradient = value_and_gradient(swapped.outputs, swapped, options)
+    assert swapped_value == pytest.approx(value)
+    np.testing.assert_allclose(swapped_gradient["y"], gradient["x"], atol=1e-10)
+
+
+def test_three_modalities_average_their_pairs():
+    batch = random_batch(1, names="xyz")
+    codes, s = jax.tree.map(np.tanh, batch.outputs), similarities(batch, REPAIRED)
+    terms = ranking_losses(codes, s, batch.queries, KEY, options=REPAIRED)
+    pairs = [
+        loop_over_triplets({"x": codes[a], "y": codes[b]}, {"x": s[a], "y": s[b]}, REPAIRED)[0]
+        for a, b in itertools.combinations("xyz", 2)
+    ]
+    assert len(terms) == 9
+    assert sum(terms.values()).sum() == pytest.approx(jnp.mean(jnp.array(pairs)))

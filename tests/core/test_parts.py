@@ -1,0 +1,79 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rdcmh_jax.core.hamming import hamming_distance
+from rdcmh_jax.core.kernels import cross_fitted_ridge, laplacian_gram
+from rdcmh_jax.core.losses import quantization_loss
+from rdcmh_jax.core.ranking import ranking_bins, sample_triplet
+from rdcmh_jax.core.similarity import semantic_similarity
+from rdcmh_jax.training.sign_update import CHUNK, update_codes
+
+generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
+
+
+@given(generators, st.sampled_from(["printed", "blend", "shared-labels"]))
+def test_similarity_is_symmetric_and_within_0_and_1(rng, rule):
+    features = rng.normal(size=(9, 3)) * (rng.random((9, 1)) < 0.8) * 10.0 ** rng.integers(-6, 6)
+    similarity = np.asarray(semantic_similarity(features, (rng.random((9, 3)) < 0.4) * 1.0, rule=rule))
+    np.testing.assert_allclose(similarity, similarity.T, atol=1e-6)
+    assert similarity.min() >= 0 and similarity.max() <= 1
+
+
+def test_eq_1_and_its_fallback():
+    features = np.array([[1.0, 0], [0.6, 0.8], [0.6, 0.8]])
+    similarity = semantic_similarity(features, np.array([[1.0, 1], [1, 0], [0, 0]]))
+    np.testing.assert_allclose(similarity[0, 1:], [0.6 * np.exp(0.5**0.5 - 0.6), 0.6], rtol=1e-6)
+
+
+@given(generators)
+def test_hamming_distance_counts_differing_bits(rng):
+    a, b = rng.choice([-1.0, 1.0], (2, 4, 13))
+    np.testing.assert_array_equal(hamming_distance(a, b), (a[:, None] != b).sum(axis=2))
+
+
+@given(generators)
+def test_bins_of_equal_size_follow_the_ranking(rng):
+    similarity = rng.random(20)
+    np.testing.assert_array_equal(
+        ranking_bins(similarity, bins=5)[np.argsort(similarity)], np.arange(20) // 4
+    )
+
+
+def test_sampling_reaches_every_valid_triplet_and_no_other():
+    bins = jax.numpy.array([2, 2, 1, 0, 0])
+    keys = jax.random.split(jax.random.key(0), 300)
+    near, far, valid = jax.vmap(sample_triplet, (0, None, None))(keys, bins, 0)
+    assert valid.all()
+    assert set(zip(near.tolist(), far.tolist(), strict=True)) == {(1, 2), (1, 3), (1, 4), (2, 3), (2, 4)}
+    assert not sample_triplet(keys[0], np.array([2, 1, 1]), 0)[2]
+
+
+@given(generators)
+def test_sign_step_minimises_the_quantization_loss(rng):
+    image, text = rng.normal(size=(2, 1, 6))
+    candidates = np.array(list(itertools.product([-1.0, 1.0], repeat=6)))
+    best = candidates[np.argmin(quantization_loss(image, candidates) + quantization_loss(text, candidates))]
+    np.testing.assert_array_equal(update_codes(image + text, np.ones((1, 1)), 0.0)[0], best)
+
+
+def test_label_aware_sign_step_in_chunks_matches_its_formula():
+    rng = np.random.default_rng(0)
+    labels = (rng.random((CHUNK + 77, 4)) < 0.3) * 1.0
+    summed = labels @ rng.normal(size=(4, 6)) * 0.2 + rng.normal(size=(len(labels), 6))
+    expected = summed + 10 * labels @ np.linalg.lstsq(labels, summed)[0]
+    clear = np.abs(expected) > 0.01
+    np.testing.assert_array_equal(update_codes(summed, labels, 10.0)[clear], np.sign(expected)[clear])
+
+
+def test_held_out_scores_equal_refitting_without_the_row():
+    rng = np.random.default_rng(0)
+    gram, targets = np.asarray(laplacian_gram(rng.normal(size=(12, 3)), 2.0)[0]), rng.normal(size=(12, 2))
+    coefficients, held_out = cross_fitted_ridge(gram, targets, 0.1)
+    np.testing.assert_allclose(coefficients, np.linalg.solve(gram + 0.1 * np.eye(12), targets), atol=1e-4)
+    refitted = gram[0, 1:] @ np.linalg.solve(gram[1:, 1:] + 0.1 * np.eye(11), targets[1:])
+    assert np.asarray(held_out[0]) == pytest.approx(refitted, abs=1e-4)

@@ -1,0 +1,115 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.sparse
+from PIL import Image
+
+from rdcmh_jax import Model, RdcmhError, load_model
+from rdcmh_jax.data.images import Images
+from rdcmh_jax.encoders.heads import linear_head
+from rdcmh_jax.model.extractor import Extractor
+from rdcmh_jax.model.scaler import Scaler, fit_scaler, suggest_scaling
+from rdcmh_jax.model.storage import model_fingerprint
+from rdcmh_jax.model.tower import Tower
+
+
+@pytest.fixture(scope="module")
+def model():
+    """Three bits: a feature above 1, a word present, or a colour channel dark."""
+
+    def tower(extractor, mean):
+        return Tower(
+            extractor, Scaler(np.full(3, mean, np.float32), np.ones(3, np.float32)), linear_head(np.eye(3))
+        )
+
+    towers = {
+        "numbers": tower(Extractor("features"), 1),
+        "text": tower(Extractor("words", vocabulary=("red", "green", "blue")), 0.5),
+        "image": tower(Extractor("pixels", (1, 1)), 0.5),
+    }
+    return Model("rdcmh", 3, towers)
+
+
+@pytest.mark.parametrize(
+    ("modality", "items", "expected"),
+    [
+        ("numbers", [2, 0, 2], [0b101]),
+        ("numbers", scipy.sparse.coo_array(2 * np.eye(3)), [0b100, 0b010, 0b001]),
+        ("numbers", np.tile([0, 2, 2], (2500, 1)), [0b011] * 2500),
+        ("numbers", np.zeros((0, 3)), []),
+        ("text", "Blue and RED", [0b101]),
+        ("text", np.array(["green", "blue"]), [0b010, 0b001]),
+        ("image", Image.new("RGB", (5, 4), "red"), [0b011]),
+        ("image", np.zeros((2, 4, 4, 3), np.uint8), [0b111] * 2),
+    ],
+)
+def test_encodes_one_item_or_many(model, modality, items, expected):
+    assert (model.encode(modality, items)[:, 0] >> 5).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("modality", "items", "message"),
+    [
+        ("txet", "red", "Did you mean 'text'"),
+        ("numbers", [1, 2], "3 features a row, not 2"),
+        ("numbers", [[1, 2, 3], [1, np.nan, 3]], "Row 1"),
+        ("numbers", "red", "give numbers"),
+        ("text", [1, 2, 3], "give a string"),
+        ("image", "no such file.png", "no such file.png"),
+    ],
+)
+def test_wrong_items_are_refused(model, modality, items, message):
+    with pytest.raises(RdcmhError, match=message):
+        model.encode(modality, items)
+
+
+def test_saving_keeps_the_model_and_overwrites_only_when_asked(model, tmp_path):
+    model.save(tmp_path)
+    assert model_fingerprint(load_model(tmp_path)) == model_fingerprint(model)
+    assert load_model(tmp_path).encode("text", "green").tolist() == [[0b010 << 5]]
+    with pytest.raises(RdcmhError, match="already holds"):
+        model.save(tmp_path)
+
+
+def test_a_newer_or_damaged_model_is_refused(model, tmp_path):
+    model.save(tmp_path)
+    weights = next(tmp_path.glob("*.safetensors"))
+    weights.write_bytes(weights.read_bytes()[:-1] + b"\xff")
+    with pytest.raises(RdcmhError, match="damaged"):
+        load_model(tmp_path)
+    (tmp_path / "model.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(RdcmhError, match="format version 99"):
+        load_model(tmp_path)
+
+
+def test_scaling_follows_the_data():
+    rng = np.random.default_rng(0)
+    normal, histograms = rng.normal(size=(200, 6)), rng.dirichlet(np.ones(6), 200)
+    units = normal * 10.0 ** np.arange(6)
+    assert [suggest_scaling(x) for x in (histograms, normal > 1, normal, units)] == [
+        "sqrt",
+        "sqrt",
+        "center",
+        "standardize",
+    ]
+    np.testing.assert_allclose(fit_scaler(units, "standardize")(units).std(axis=0), 1, rtol=1e-5)
+    np.testing.assert_allclose(
+        fit_scaler(histograms, "sqrt").uncentred(7 * histograms), np.sqrt(histograms), atol=1e-4
+    )
+
+
+def test_features_are_cached_by_content(monkeypatch):
+    computed = []
+
+    def extract(self, inputs):
+        computed.append(len(inputs))
+        return inputs[:, 0, 0].astype(np.float32)
+
+    monkeypatch.setattr(Extractor, "_extract", extract)
+    pictures = [Image.new("RGB", (2, 2), (shade, 0, 0)) for shade in range(60)]
+    extractor = Extractor("resnet18", (2, 2), cached=True, weights={"w": np.zeros(1)})
+    extractor.features(Images.of(pictures[:40]))
+    assert extractor.features(Images.of(pictures[::-1]))[:, 0].tolist() == list(range(60))[::-1]
+    Extractor("resnet18", (2, 2), cached=True, weights={"w": np.ones(1)}).features(Images.of(pictures))
+    assert computed == [40, 20, 60]

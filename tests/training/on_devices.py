@@ -1,0 +1,61 @@
+"""Saves one step's loss, gradients and cost on the simulated devices: on_devices.py TABLE_FOLDER OUT.npz."""
+
+import sys
+
+import jax
+import numpy as np
+
+from rdcmh_jax import Config, DataConfig
+from rdcmh_jax.config.overrides import override
+from rdcmh_jax.core.devices import over_all_devices, own_share
+from rdcmh_jax.data.load import load_dataset
+from rdcmh_jax.training import sign_update
+from rdcmh_jax.training.defaults import resolve
+from rdcmh_jax.training.problem import prepare
+from rdcmh_jax.training.rdcmh import DEFAULTS, RankingObjective
+from rdcmh_jax.training.step import build_gradients
+from rdcmh_jax.training.trainer import Trainer
+
+
+def flops(function, *arguments):
+    return jax.jit(function).lower(*arguments).compile().cost_analysis()["flops"]
+
+
+def measure(folder, backbone, batch_size):
+    data = DataConfig(
+        paths=(f"{folder}/items.csv",), images=f"{folder}/photos", text=("title",), labels=("colour",)
+    )
+    settings = {"bits": 8, "image.backbone": backbone, "image.dropout": 0, "train.batch_size": batch_size}
+    dataset = load_dataset(data)
+    config = resolve(override(Config(data=data), settings), dataset, DEFAULTS)
+    trainer = Trainer(prepare(config, dataset), RankingObjective(config.bits, config.loss))
+    shared, rows = (trainer.initial.state, trainer.fixed), np.arange(45)
+    targets = trainer.targets(trainer.initial, rows)[0]
+    gradients_of = build_gradients(trainer.branches, trainer.objective, batch_size)
+    step = over_all_devices(lambda shared, share: gradients_of(*shared, share))
+    share = trainer.share(rows[:batch_size], targets, rows)
+    gradients, terms, statistics = step(shared, share)
+
+    def flat(tree):
+        return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
+
+    tower = trainer.towers(trainer.initial.state)["image"]
+    network, chunk = tower.network, np.ones((1024, 8), np.float32)[own_share(np.arange(1024))]
+    costs = [
+        flops(step, shared, share),
+        flops(trainer.encode, shared, trainer.encode_inputs(rows[:32])),
+        flops(sign_update.chunk_signs, (np.ones((8, 8), np.float32), 1.0), (chunk, chunk)),
+        network.compiled.lower(network.weights, np.ones((64, len(tower.scaler.mean)), np.float32))
+        .compile()
+        .cost_analysis()["flops"],
+    ]
+    outputs = np.concatenate(list(tower.output_chunks(dataset.modalities["image"], rows)))
+    found = {"gradients": flat(gradients), "terms": flat(terms), "statistics": flat(statistics)}
+    return found | {"targets": targets, "outputs": outputs, "costs": np.array(costs)}
+
+
+if __name__ == "__main__":
+    cases = {"cnn": measure(sys.argv[1], "small-cnn", 32), "uneven": measure(sys.argv[1], "pixels", 27)}
+    np.savez(
+        sys.argv[2], **{f"{case} {name}": x for case, found in cases.items() for name, x in found.items()}
+    )
