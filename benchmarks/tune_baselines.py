@@ -24,11 +24,15 @@ def grid(**choices: list[Any]) -> list[Settings]:
     return [dict(zip(keys, values, strict=True)) for values in product(*choices.values())]
 
 
-RIDGES = grid(ridge=[0.001, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 1000])
+LINEAR = [
+    settings | {"image.scaling": scaling, "text.scaling": scaling}
+    for scaling in ("auto", "center")
+    for settings in grid(ridge=[0.01, 0.1, 1, 3, 10, 1000])
+]
 CANDIDATES = {
-    "cmssh": RIDGES,
-    "scm-seq": RIDGES,
-    "scm-orth": RIDGES,
+    "cmssh": LINEAR,
+    "scm-seq": LINEAR,
+    "scm-orth": LINEAR,
     "kernel-ridge": grid(sharpness=[1, 2, 4, 8], ridge=[0.01, 0.1, 1]),
     "seph": grid(anchors=[500, 1000], sharpness=[1, 2, 4], ridge=[0.001, 0.01]),
     "dcmh": grid(balance_pairs=[False, True], quantization_weight=[0.01, 0.1], balance_weight=[0.1, 1]),

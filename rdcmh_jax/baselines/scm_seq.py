@@ -16,7 +16,7 @@ from rdcmh_jax.progress import progress_bar
 from rdcmh_jax.training.problem import Fit, Problem, View
 from rdcmh_jax.training.recorder import Recorder
 
-DEFAULTS: Settings = {"baseline.ridge": 0.1}
+DEFAULTS: Settings = {"baseline.ridge": 0.1, "image.scaling": "center", "text.scaling": "center"}
 POWER_ITERATIONS = 100
 KEPT_ENTRIES = 2**26  # a modality with more is read again for each bit
 
