@@ -61,7 +61,8 @@ def main() -> None:
     ]
 
     print(
-        "| Method | encoded, image to text | text to image | unseen, image to text | text to image |\n|---|---|---|---|---|"
+        "| Method | encoded, image to text | text to image | unseen, image to text | text to image |"
+        "\n|---|---|---|---|---|"
     )
     print(f"| CCA, {bits} bits, ridge {ridge:g} | " + " | ".join(f"{value:.3f}" for value in cca) + " |")
     cells = (f"{np.mean(values):.3f} ± {np.std(values, ddof=1):.3f}" for values in zip(*ours, strict=True))

@@ -113,9 +113,7 @@ def main() -> None:
         print(f"\nNo RDCMH run reached DCMH's {final:.3f}.")
     else:
         print(f"\nRDCMH passes {final:.3f} {total / sooner:.1f} times sooner than DCMH ends,")
-        print(
-            f"and {levelled / sooner:.1f} times sooner than DCMH first comes within 1% of it ({levelled:.1f} s)."
-        )
+        print(f"and {levelled / sooner:.1f} times sooner than DCMH comes within 1% of it ({levelled:.1f} s).")
     if args.plot:
         plot(
             args.plot,

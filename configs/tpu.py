@@ -1,4 +1,4 @@
-"""For a TPU or a large GPU: larger batches, bfloat16 and a fine-tuned ResNet-50. Add --data to use your own files."""
+"""For a TPU or a large GPU: larger batches, bfloat16 and a fine-tuned ResNet-50."""
 
 from rdcmh_jax import Config, DataConfig, EncoderConfig, TrainConfig
 

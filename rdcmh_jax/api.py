@@ -33,7 +33,7 @@ def train(
     config = override(
         config if isinstance(config, Config) else load_config(os.fspath(config)), settings or {}
     )
-    run = run_in_workdir(config, workdir and os.fspath(workdir), overwrite=overwrite)
+    run = run_in_workdir(config, None if workdir is None else os.fspath(workdir), overwrite=overwrite)
     assert run is not None
     check_sound(run.metrics)
     return run.model

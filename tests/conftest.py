@@ -40,7 +40,7 @@ def data_dir():
 
 @pytest.fixture(scope="session")
 def toy_features(tmp_path_factory):
-    """Generated features in three classes: 101 training rows, which no number of devices divides, and 30 queries."""
+    """Generated features in three classes: 101 training rows (a prime) and 30 queries."""
     rng = np.random.RandomState(0)
     classes = np.arange(131) % 3
     arrays = {

@@ -33,7 +33,7 @@ def laplacian_gram(
 def cross_fitted_ridge(
     gram: Float[Array, "n n"], targets: Float[Array, "n outputs"], ridge: float
 ) -> tuple[Float[Array, "n outputs"], Float[Array, "n outputs"]]:
-    """Kernel ridge regression's coefficients, and what it would predict for each row had that row been left out."""
+    """Kernel ridge regression's coefficients, and its prediction for each row when that is left out."""
     identity = jnp.eye(len(gram))
     factor = jnp.linalg.cholesky(gram + ridge * identity)
     inverse_factor = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)

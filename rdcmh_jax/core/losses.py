@@ -1,8 +1,9 @@
 """RDCMH's objective (Eq. 4): the four ranking terms of every pair of modalities, and quantization."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,9 @@ def ranking_losses(
     bits = next(iter(codes.values())).shape[1]
     distance = {(a, b): hamming_distance(codes[a][queries], codes[b]) / bits for a in codes for b in codes}
     losses = {f"{a}-{b}": jnp.zeros(len(queries)) for a, b in distance}
-    shared = {"margin": options.margin, "temperature": options.temperature}
+    query_loss: Callable[..., Array]
+    chosen: Any
+    shared: dict[str, Any] = {"margin": options.margin, "temperature": options.temperature}
     for x, y in pairs:
         cross = cross_similarity(similarities[x], similarities[y])
         lists = cross[queries]

@@ -51,15 +51,16 @@ def all_triplets_loss(
     margin: float,
     temperature: float,
 ) -> Float[Array, ""]:
-    """A soft hinge over every triplet of the query: the mean, weighted by `s_qi^focus`, over `i` above bin 0 of
+    """A soft hinge over all the query's triplets: the mean, weighted by `s_qi^focus`, over `i` above bin 0 of
 
-        tau * log(1 + sum over j in a lower bin of (1 - s_ij) * exp((D_qi - D_qj + margin * (s_qi - s_qj)) / tau))
+        tau * log(1 + sum over j in a lower bin of (1 - s_ij) * exp(violation / tau)),
+        violation = D_qi - D_qj + margin * (s_qi - s_qj).
 
     The exponential splits into an `i` factor and a `j` factor, so the sum is a matrix product a bin.
 
-    >>> distance, similarity = jnp.array([0.5, 0.5]), jnp.array([1.0, 0.0])
+    >>> distance, similarity, bins = jnp.array([0.5, 0.5]), jnp.array([1.0, 0.0]), jnp.array([1, 0])
     >>> options = dict(bins=2, focus=2, margin=0.0, temperature=1.0)
-    >>> loss = all_triplets_loss(distance, distance, similarity, jnp.array([1, 0]), jnp.ones((2, 2)), **options)
+    >>> loss = all_triplets_loss(distance, distance, similarity, bins, jnp.ones((2, 2)), **options)
     >>> round(loss.item(), 3)  # log(2)
     0.693
     """

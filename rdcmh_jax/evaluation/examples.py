@@ -9,7 +9,7 @@ SHOWN = 4
 
 
 def example_searches(run: Run) -> list[tuple[str, str]]:
-    """For each of `config.examples`, the nearest database pictures by Hamming distance, named by their texts."""
+    """For each of `config.examples`, the nearest pictures of the database, named by their texts."""
     texts = run.dataset.modalities.get("text")
     if not isinstance(texts, Texts) or run.model.codebooks is not None:
         return []

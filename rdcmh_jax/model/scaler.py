@@ -36,7 +36,7 @@ def sample_rows(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
 
 
 def suggest_scaling(sample: np.ndarray) -> str:
-    """ "sqrt" for histograms, counts and tags; "standardize" for columns in different units; else "center"."""
+    """A square root for histograms, counts and tags, and standardizing for columns in different units."""
     totals, spread = sample.sum(axis=1), sample.std(axis=0)
     sums_to_constant = totals.std() < 0.02 * totals.mean()
     if sample.min() >= 0 and sample.shape[1] > 2 and (sums_to_constant or np.mean(sample == 0) > 0.3):

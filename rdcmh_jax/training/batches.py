@@ -1,4 +1,4 @@
-"""Which rows each step reads. It follows from the seed and the step alone, so a resumed run reads the same."""
+"""Which rows each step reads. The seed and the step alone decide, so a resumed run reads the same."""
 
 from functools import lru_cache
 

@@ -20,6 +20,7 @@ from rdcmh_jax.training.kernel_fit import fit_kernel_layer
 from rdcmh_jax.training.problem import View
 
 Tree = dict[str, Any]
+HELD_OUT_SHARE = 0.5
 
 
 class Weights(NamedTuple):
@@ -63,7 +64,9 @@ class Branch:
     def init(self, key: Array) -> Weights:
         head_key, backbone_key = jax.random.split(key)
         width = self.kernel.fitted.shape[1] if self.kernel else self.view.matrix.shape[1]
-        trained, statistics, frozen = {}, {}, {}
+        trained: Tree = {}
+        frozen: Tree = {}
+        statistics: Tree = {}
         if self.backbone is not None:
             variables = self.reader.weights
             if self.from_scratch:
@@ -88,7 +91,11 @@ class Branch:
         rngs = {"dropout": noise.dropout} if noise else {}
         if self.kernel:
             # The head must serve rows that the kernel layer has memorised and rows that it has never seen.
-            x = x[:, 0] if noise is None else jnp.where(noise.familiarity[:, None] > 0.5, x[:, 0], x[:, 1])
+            x = (
+                x[:, 0]
+                if noise is None
+                else jnp.where(noise.familiarity[:, None] > HELD_OUT_SHARE, x[:, 0], x[:, 1])
+            )
         else:
             if self.backbone is not None:
                 mutable = ["batch_stats"] if train and statistics else []

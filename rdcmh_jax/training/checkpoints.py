@@ -43,7 +43,8 @@ def save_checkpoint(folder: Path, progress: Progress, history: History) -> None:
             shutil.rmtree(leftover, ignore_errors=True)
         reason = str(error).splitlines()[0][:200]
         raise RdcmhError(
-            f"Cannot write a checkpoint in {folder}: {reason}. Earlier ones are intact: free some space and run again."
+            f"Cannot write a checkpoint in {folder}: {reason}. "
+            "Earlier ones are intact: free some space and run again."
         ) from error
     for step in saved_steps(folder)[:-KEPT]:
         shutil.rmtree((folder / str(step)).rename(folder / "partial-removal"))

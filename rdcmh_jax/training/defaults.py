@@ -27,8 +27,8 @@ def resolve(config: Config, dataset: Dataset, method_defaults: Settings) -> Conf
         )
     end_to_end = any(encoder.finetune for encoder in encoders.values())
     small = all(encoder.head == "kernel" for encoder in encoders.values())
-    # Several labels an item grade the ranking in finer steps, which a soft hinge must be sharp to tell apart.
-    single_label = dataset.train_labels.sum(axis=1).max(initial=0) <= 1
+    # Several labels an item rank in finer steps, which need a smaller margin and a sharper hinge.
+    single_label = dataset.train_labels.sum(axis=1).max(initial=0) == 1
     return with_defaults(
         config,
         {
@@ -36,7 +36,8 @@ def resolve(config: Config, dataset: Dataset, method_defaults: Settings) -> Conf
             "train.phase_steps": 10 if end_to_end else 100,
             "train.batch_size": 64 if end_to_end else 128,
             "train.group_size": 2,
-            "loss.temperature": 0.3 if single_label else 0.03,
+            "loss.margin": 0.4 if single_label else 0.1,
+            "loss.temperature": 0.15 if single_label else 0.03,
             "train.optimizer": "adamw",
             "train.learning_rate": 3e-3,
             "train.weight_decay": 0.01,
@@ -51,24 +52,22 @@ def resolve_encoder(config: Config, dataset: Dataset, name: str) -> EncoderConfi
     backbone = given.backbone or DEFAULT_BACKBONES[modality.kind]
     if backbone_kind(backbone) != modality.kind:
         raise RdcmhError(
-            f"{name}.backbone={backbone} reads {backbone_kind(backbone)}, but this modality holds {modality.kind}."
+            f"{name}.backbone={backbone} reads {backbone_kind(backbone)}, but the data is {modality.kind}."
         )
     from_scratch = backbone in BACKBONES and not BACKBONES[backbone].repository
     finetune = (-1 if from_scratch else 0) if given.finetune is None else given.finetune
     if finetune and backbone not in BACKBONES:
         raise RdcmhError(f"{name}.finetune needs a network as {name}.backbone, and '{backbone}' is none.")
     if from_scratch and (finetune != -1 or given.weights):
-        raise RdcmhError(
-            f"{backbone} has no pretrained weights and trains whole: leave {name}.finetune and .weights unset."
-        )
+        raise RdcmhError(f"{backbone} trains whole, from scratch: leave {name}.finetune and .weights unset.")
     if finetune and given.head == "kernel":
         raise RdcmhError(f"The kernel layer needs frozen features. Set {name}.head=mlp or {name}.finetune=0.")
     fits_kernel = len(dataset.train) <= given.anchors and not finetune
     head = given.head or ("linear" if backbone == "cnn-f" else "kernel" if fits_kernel else "mlp")
-    defaults = {
+    defaults: Settings = {
         "backbone": backbone,
         "finetune": finetune,
-        "backbone_learning_rate": {"cnn-f": 1e-4, "small-cnn": 3e-3}.get(backbone, 1e-4),
+        "backbone_learning_rate": 3e-3 if backbone == "small-cnn" else 1e-4,
         "size": _size(name, given, backbone, modality),
         "vocabulary_size": 2000,
         "scaling": given.scaling or _scaling(backbone, modality, dataset.train),

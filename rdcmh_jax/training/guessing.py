@@ -13,7 +13,6 @@ SAMPLE_ROWS = 4096
 COMPONENTS = 32
 CORRELATION_RIDGE = 0.3
 CHUNK = 4096
-EXPONENT = 2.0
 
 
 def guess_labels(problem: Problem) -> np.ndarray:
@@ -52,7 +51,7 @@ def _evidence(scores: list[np.ndarray]) -> np.ndarray:
 
 
 def _fit_calibration(evidence: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """One logistic regression for all labels, on held-out scores: it learns how far to trust each modality."""
+    """A logistic regression on held-out scores, shared by all labels: how far to trust each modality."""
     stride = -(-len(truth) * truth.shape[1] // 300_000)
     x, y = evidence[::stride].reshape(-1, evidence.shape[-1]).astype(np.float64), truth[::stride].ravel()
 
@@ -71,7 +70,6 @@ def _shared_space(problem: Problem) -> np.ndarray:
     views, items = list(problem.views.values()), len(problem.labels)
     sample = [view.scaled(slice(None, None, -(-items // SAMPLE_ROWS))) for view in views]
     directions, agreement = canonical_directions(sample, components=COMPONENTS, ridge=CORRELATION_RIDGE)
-    weights = np.asarray(agreement) ** EXPONENT
     chunks = [
         sum(
             view.scaled(slice(start, start + CHUNK)) @ np.asarray(d)
@@ -79,5 +77,5 @@ def _shared_space(problem: Problem) -> np.ndarray:
         )
         for start in range(0, items, CHUNK)
     ]
-    places = np.concatenate(chunks) * weights
+    places = np.concatenate(chunks) * np.asarray(agreement)
     return places / np.maximum(np.linalg.norm(places, axis=1, keepdims=True), 1e-12)

@@ -12,7 +12,7 @@ from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.training.problem import View
 
 SHARPNESS = 2.0
-RIDGE = 0.01
+RIDGE = 0.1
 MAX_SCORES = 256
 CHUNK = 4096
 

@@ -25,12 +25,12 @@ DEFAULTS: Settings = {
     "loss.binning": "level",
     "loss.triplets": "all",
     "loss.hinge": "soft",
-    "loss.margin": 0.1,
     "loss.relaxation": "tanh",
     "loss.cross_terms": "across",
     "loss.quantization_weight": 0.01,
     "loss.label_pull": 10.0,
     "loss.guess_labels": True,
+    "train.learning_rate": 2e-3,
 }
 
 PAPER_DEFAULTS: Settings = {
@@ -45,16 +45,18 @@ PAPER_DEFAULTS: Settings = {
     "loss.label_pull": 0.0,
     "loss.guess_labels": False,
     "train.optimizer": "sgd",
-    "train.learning_rate": 0.1,
+    "train.learning_rate": 0.03,
     "train.weight_decay": 0.0,
     "train.alternate": True,
     "train.batch_size": 128,
     "train.group_size": 1,
-    "train.phase_steps": 4,
-    "train.steps": 2000,  # 500 iterations
+    "train.phase_steps": 2,
+    "train.steps": 1000,  # 500 iterations
     "train.tolerance": 0.005,
     "text.hidden": (4096,),
-    **{f"{name}.head": "mlp" for name in ("image", "text", "other")},
+    "text.head": "mlp",
+    "image.head": "linear",  # the last layer of CNN-F, or all of the network on ready features
+    "other.head": "linear",
     **{f"{name}.dropout": 0.5 for name in ("image", "text", "other")},
 }
 

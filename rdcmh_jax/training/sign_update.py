@@ -10,7 +10,7 @@ from jaxtyping import Array
 from rdcmh_jax.core.devices import AXIS, over_all_devices, own_share, to_numpy
 from rdcmh_jax.core.sign_step import label_codes, label_moments, sign_step
 
-CHUNK = 4096
+CHUNK = 1024
 
 
 @over_all_devices

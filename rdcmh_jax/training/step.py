@@ -79,7 +79,7 @@ def build_train_steps(
     optimizer: optax.GradientTransformation,
     config: TrainConfig,
 ) -> Callable:
-    """`train_steps((state, fixed), shares) -> (state, terms)`, the shares being (devices, steps, rows, ...)."""
+    """`train_steps((state, fixed), shares) -> (state, terms)`, for shares of (devices, steps, rows, ...)."""
     gradients_of = build_gradients(branches, objective, config.batch_size)
 
     def train_step(state: State, fixed: Tree, share: Share) -> tuple[State, Tree]:

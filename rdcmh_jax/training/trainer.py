@@ -92,7 +92,7 @@ class Trainer:
         )
 
     def targets(self, progress: Progress, rows: np.ndarray) -> tuple[np.ndarray, Memory]:
-        size = self.config.train.batch_size if self.end_to_end else ENCODE_ROWS
+        size = self.config.train.batch_size if self.end_to_end else min(ENCODE_ROWS, self.phase_items)
         outputs = {name: np.empty((len(rows), self.objective.width), np.float32) for name in self.branches}
         for start in range(0, len(rows), size):
             chunk = rows[start : start + size]
