@@ -29,10 +29,14 @@ def resolve(config: Config, dataset: Dataset, method_defaults: Settings) -> Conf
     small = all(encoder.head == "kernel" for encoder in encoders.values())
     # Several labels an item rank in finer steps, which need a smaller margin and a sharper hinge.
     single_label = dataset.train_labels.sum(axis=1).max(initial=0) == 1
+    if small or end_to_end:
+        steps = 400 if small and single_label else 1000
+    else:
+        steps = 100 * min(max(len(dataset.train) // 650, 15), 50)  # about 20 epochs
     return with_defaults(
         config,
         {
-            "train.steps": 400 if small and single_label else 1000 if small or end_to_end else 2000,
+            "train.steps": steps,
             "train.phase_steps": 10 if end_to_end else 100,
             "train.batch_size": 64 if end_to_end else 128,
             "train.group_size": 2,

@@ -94,10 +94,9 @@ def build_train_steps(
 
     def train_steps(shared: tuple[State, Tree], shares: Share) -> tuple[State, Tree]:
         state, fixed = shared
-        # A lone step is unrolled, as convolutions are slow inside a loop on a CPU.
-        return jax.lax.scan(
-            lambda s, share: train_step(s, fixed, share), state, shares, unroll=len(shares.labels) == 1
-        )
+        if len(shares.labels) == 1:  # convolutions are slow inside a loop on a CPU, even a loop of one
+            return train_step(state, fixed, jax.tree.map(lambda x: x[0], shares))
+        return jax.lax.scan(lambda state, share: train_step(state, fixed, share), state, shares)
 
     return over_all_devices(train_steps)
 

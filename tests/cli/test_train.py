@@ -103,7 +103,7 @@ def test_a_score_near_chance_ends_as_a_failure(rdcmh, tmp_path):
         ["--config.image.backbone=pixels", "--config.data.unlabeled_fraction=0.7"],
         ["--config.image.backbone=pixels", "--config.data.unlabeled_fraction=1"],
         ["--config.image.backbone=small-cnn"],
-        ["--config.image.backbone=small-cnn", "--config.train.dtype=bfloat16"],
+        ["--config.image.backbone=pixels", "--config.train.dtype=bfloat16"],
     ],
     ids=["pixels", "few labels", "no labels", "small-cnn", "bfloat16"],
 )

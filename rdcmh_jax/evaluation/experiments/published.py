@@ -3,6 +3,7 @@
 import csv
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 
 from rdcmh_jax.config.schema import Config
 
@@ -19,6 +20,8 @@ def published_map(config: Config, query: str, database: str) -> float | None:
     """None where the paper has no such run."""
     data = config.data
     if data.validation or data.missing_label_fraction or data.drop_unlabeled or data.labels == ("none",):
+        return None
+    if any(Path(path).is_file() for path in data.paths):  # the user's own files, in place of the set
         return None
     method = config.method.removesuffix("-paper")
     row = _rows().get((data.name, data.unlabeled_fraction, method, query, database), {})
