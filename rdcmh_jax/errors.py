@@ -7,9 +7,13 @@ from collections.abc import Iterable
 class RdcmhError(Exception):
     """Something the user can mend. The message names the file, row or key, and the way out."""
 
+    exit_status = 2
+
 
 class TrainingError(RdcmhError):
     """Training collapsed or reached NaN. The message says what to try."""
+
+    exit_status = 3
 
 
 class Interrupted(KeyboardInterrupt):

@@ -11,10 +11,9 @@ from typing import NoReturn
 
 from rdcmh_jax.cli.config_flags import split_config_flags
 from rdcmh_jax.compilation import enable_compilation_cache
-from rdcmh_jax.errors import Interrupted, RdcmhError, TrainingError
+from rdcmh_jax.errors import Interrupted, RdcmhError
 
 COMMANDS = ("train", "eval", "inspect", "index", "search", "serve", "export", "remove", "reproduce")
-USER_ERROR, TRAINING_FAILED = 2, 3
 
 
 class Parser(argparse.ArgumentParser):
@@ -61,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (RdcmhError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
-        return TRAINING_FAILED if isinstance(error, TrainingError) else USER_ERROR
+        return getattr(error, "exit_status", RdcmhError.exit_status)
     except KeyboardInterrupt as stop:
         print(str(stop) or "Stopped.", file=sys.stderr)
         return 128 + (stop.signal_number if isinstance(stop, Interrupted) else signal.SIGINT)

@@ -40,7 +40,11 @@ def run(args: argparse.Namespace) -> None:
     from rdcmh_jax.evaluation.examples import example_searches
     from rdcmh_jax.evaluation.run import check_sound, run_in_workdir
 
-    finished = run_in_workdir(config, args.workdir, overwrite=args.overwrite)
+    try:
+        finished = run_in_workdir(config, args.workdir, overwrite=args.overwrite)
+    except Exception as error:
+        hosts.exit_without_waiting(getattr(error, "exit_status", 1))
+        raise
     if finished is None:
         return
     print(json.dumps(finished.metrics) if args.json else format_scores(finished.metrics), flush=True)

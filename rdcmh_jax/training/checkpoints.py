@@ -4,6 +4,8 @@ import hashlib
 import json
 import logging
 import shutil
+import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -100,10 +102,20 @@ def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint8)
 
 
+@cache
+def _quiet_orbax() -> None:
+    """Hides its logs, and the tracebacks of the reads and writes still under way when one has failed."""
+    logging.getLogger("absl").setLevel(logging.ERROR)
+    report = sys.unraisablehook
+    sys.unraisablehook = lambda event: (
+        None if str(event.exc_value) == "Event loop is closed" else report(event)
+    )
+
+
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp
 
-    logging.getLogger("absl").setLevel(logging.ERROR)
+    _quiet_orbax()
     # Only the first host saves, so that hosts need no shared disk.
     alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
     return ocp.Checkpointer(

@@ -1,5 +1,7 @@
 """Several hosts, on JAX's distributed runtime. The first one alone reads and writes the workdir."""
 
+import atexit
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +12,8 @@ from jax.experimental import multihost_utils
 from rdcmh_jax.errors import RdcmhError
 
 T = TypeVar("T")
-HEARTBEAT_SECONDS = 30
+# The other hosts wait at their exit while the first encodes and scores, which can take long.
+TIMEOUTS: dict[str, Any] = {"heartbeat_timeout_seconds": 20, "shutdown_timeout_seconds": 6 * 3600}
 
 
 def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
@@ -24,13 +27,19 @@ def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
         host_index,
         cluster_detection_method="deactivate",
         coordinator_bind_address=coordinator,
-        heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
+        **TIMEOUTS,
     )
 
 
 def join_detected_hosts() -> None:
     """Lets JAX find the other hosts of a TPU pod or a Slurm job."""
-    jax.distributed.initialize()
+    jax.distributed.initialize(**TIMEOUTS)
+
+
+def exit_without_waiting(status: int) -> None:
+    """For a host that failed: waiting for the others at its exit would keep them waiting for it."""
+    if jax.distributed.is_initialized():
+        atexit.register(os._exit, status)
 
 
 def is_writer() -> bool:

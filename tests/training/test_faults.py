@@ -2,7 +2,6 @@
 
 import json
 import random
-import resource
 import shutil
 import signal
 import socket
@@ -20,7 +19,7 @@ STEPS = 240
 
 @pytest.fixture(scope="module")
 def command(toy_features):
-    def command(workdir, *more):
+    def command(workdir, *more, data=toy_features):
         settings = {
             "bits": 16,
             "image.head": "mlp",
@@ -31,7 +30,7 @@ def command(toy_features):
             "train.checkpoint_seconds": 0,
         }
         flags = [f"--config.{key}={value}" for key, value in settings.items()]
-        return ["train", "--data", toy_features, "--workdir", workdir, *flags, *more]
+        return ["train", "--data", data, "--workdir", workdir, *flags, *more]
 
     return command
 
@@ -115,12 +114,13 @@ def test_a_finished_run_is_extended_on_more_devices(launch, finished, unbroken):
     assert newest(finished) == STEPS + 20 and weights(finished) != weights(unbroken)
 
 
-def test_a_full_disk_loses_nothing(launch, finished, unbroken):
-    def small_files_only():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))
-
-    error = finish(launch(finished, f"--config.train.steps={STEPS + 20}", preexec_fn=small_files_only), 2)
+def test_a_full_disk_loses_nothing(start, command, finished, unbroken):
+    small_files_only = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000));"
+        "import os; os.environ['JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS'] = '1000';"
+        "import rdcmh_jax.__main__"
+    )
+    error = finish(start("-c", small_files_only, *command(finished, f"--config.train.steps={STEPS + 20}")), 2)
     assert "Cannot write a checkpoint" in error and "Traceback" not in error
     assert saved_steps(finished / "checkpoints") == [STEPS - 20, STEPS]
     assert weights(finished) == weights(unbroken) and load_model(finished).bits == 16
@@ -134,7 +134,7 @@ def test_another_run_is_refused_with_the_difference(
     arrays = dict(np.load(toy_features))
     arrays["T_tr"][5, 0] += 1
     np.savez(tmp_path / "toy.npz", **arrays)
-    assert "differs in text" in rdcmh(*command(finished, "--data", tmp_path / "toy.npz"))[2]
+    assert "differs in text" in rdcmh(*command(finished, data=tmp_path / "toy.npz"))[2]
     assert weights(finished) == weights(unbroken)
 
     assert rdcmh(*command(finished, "--config.bits=8", "--config.train.steps=40", "--overwrite"))[0] == 0
@@ -164,7 +164,7 @@ def test_two_hosts_match_one_and_resume_after_one_dies(launch, rdcmh, command, t
     first, second = launch_hosts()
     wait_for(lambda: newest(tmp_path / "0"), first)
     second.kill()
-    first.communicate(timeout=120)
+    first.communicate(timeout=90)
     assert first.returncode != 0 and not (tmp_path / "0" / "model").exists()
 
     assert all("Resuming" in finish(host) for host in launch_hosts())
