@@ -30,11 +30,11 @@ def test_the_notebook_finds_an_apple(folder, monkeypatch):
     assert sum(hit.fields["subcategory"] == "food-fruit" for hit in names["hits"]) >= 5
 
 
-def test_the_readme_example_finds_cats(folder, monkeypatch, capsys):
+def test_the_readme_example_finds_a_bird(folder, monkeypatch, capsys):
     monkeypatch.chdir(folder)
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     exec(example, {})
-    assert capsys.readouterr().out.startswith("(1, 8)")
+    assert capsys.readouterr().out == "(1, 8)\nbaby chick\n"
 
 
 def test_the_public_api_is_just_these_names():

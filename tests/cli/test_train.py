@@ -125,6 +125,16 @@ def test_learns_from_a_table_and_photos(rdcmh, toy_table, tmp_path, flags):
     assert np.bitwise_count(pictures ^ model.encode("text", "green hat")).sum(axis=1).argmin() == 1
 
 
+@pytest.mark.parametrize("method", ["cdq", "seph"])
+def test_a_baseline_trains_indexes_and_searches(rdcmh, toy_table, tmp_path, method):
+    data = ("--data", toy_table / "items.csv", "--images", toy_table / "photos", "--labels", "colour")
+    flags = (f"--config.method={method}", "--config.bits=16", "--config.image.backbone=pixels", *QUICK)
+    assert rdcmh("train", *data, "--text", "title", "--workdir", tmp_path / "run", *flags)[0] == 0
+    assert rdcmh("index", "--workdir", tmp_path / "run", "--out", tmp_path / "index")[0] == 0
+    hits = json.loads(rdcmh("search", tmp_path / "index", "--text", "blue cup", "--json")[1])
+    assert [hit["labels"] for hit in hits] == [["blue"]] * 10
+
+
 def test_help_imports_nothing_heavy(start):
     output, imports = start("-X", "importtime", "-m", "rdcmh_jax", "--help").communicate()
     assert "reproduce" in output and "rdcmh_jax" in imports

@@ -83,4 +83,5 @@ def test_shipped_configs_survive_json(name, tmp_path):
 def test_every_setting_is_documented():
     docs = "".join(path.read_text() for path in (Path(__file__).parents[2] / "docs").glob("*.md"))
     leaves = {key.rpartition(".")[2] for key in flatten(Config())}
-    assert {leaf for leaf in leaves if not re.search(rf"[`.]{leaf}[`=]", docs)} == set()
+    patterns = {leaf: rf"[`.]{leaf}[`=]|`--{leaf.replace('_', '-')}[` ]" for leaf in leaves}
+    assert {leaf for leaf, pattern in patterns.items() if not re.search(pattern, docs)} == set()
