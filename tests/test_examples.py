@@ -19,7 +19,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-def test_the_notebook_finds_an_apple(folder, monkeypatch):
+def test_the_notebook_finds_birds(folder, monkeypatch):
     monkeypatch.chdir(folder)
     matplotlib.use("agg")
     notebook, names = nbformat.read(ROOT / "notebooks" / "colab.ipynb", as_version=4), {}
@@ -27,7 +27,7 @@ def test_the_notebook_finds_an_apple(folder, monkeypatch):
     for cell in notebook.cells:
         if cell.cell_type == "code":
             exec(cell.source, names)
-    assert sum(hit.fields["subcategory"] == "food-fruit" for hit in names["hits"]) >= 5
+    assert sum(hit.fields["subcategory"] == "animal-bird" for hit in names["hits"]) >= 5
 
 
 def test_the_readme_example_finds_a_bird(folder, monkeypatch, capsys):

@@ -105,7 +105,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
 @cache
 def _quiet_orbax() -> None:
     """Hides its logs, and the tracebacks of the reads and writes still under way when one has failed."""
-    logging.getLogger("absl").setLevel(logging.ERROR)
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
     report = sys.unraisablehook
     sys.unraisablehook = lambda event: (
         None if str(event.exc_value) == "Event loop is closed" else report(event)

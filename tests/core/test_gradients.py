@@ -19,7 +19,7 @@ from rdcmh_jax.training.objective import Batch
 from rdcmh_jax.training.rdcmh import DEFAULTS, PAPER_DEFAULTS, RankingObjective
 
 ITEMS, BITS = 7, 5
-REPAIRED = override(Config(), DEFAULTS | {"loss.temperature": 0.1}).loss
+REPAIRED = override(Config(), DEFAULTS | {"loss.temperature": 0.1, "loss.margin": 0.1}).loss
 PAPER = override(Config(), PAPER_DEFAULTS | {"loss.temperature": 0.1}).loss
 SAMPLED_SOFT = dataclasses.replace(REPAIRED, triplets="sampled")
 KEY = jax.random.PRNGKey(3)

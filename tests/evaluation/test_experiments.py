@@ -226,13 +226,18 @@ class TestTables:
     def test_published_figures_stand_beside_ours(self, config, out, trainer, monkeypatch):
         source = setups.read_source(config.data)
         monkeypatch.setattr(setups, "read_source", lambda data: source)
-        wiki = override(config, {"data.name": "wiki"})
+        wiki = override(config, {"data.name": "wiki", "data.paths": ()})
         text = reproduce(wiki, out, **ONE | {"parts": ["main", "unlabeled", "missing"]}).markdown
         assert text.count("| *rdcmh, published* | *0.2943 / 0.2931* |") == 1
         assert "| rdcmh | 0.300 / 0.400 | 0.150 / 0.200 | *0.1026 / 0.1038* |" in text
         assert text.count("SCM rows look swapped") == 2
         assert published.published_map(override(wiki, {"method": "seph"}), "text", "image") == 0.5471
-        for other in ({"data.validation": True}, {"bits": 24}, {"method": "kernel-ridge"}):
+        for other in (
+            {"data.validation": True},
+            {"bits": 24},
+            {"method": "kernel-ridge"},
+            {"data.paths": config.data.paths},
+        ):
             assert published.published_map(override(wiki, other), "text", "image") is None
 
 
