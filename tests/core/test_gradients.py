@@ -67,7 +67,8 @@ def test_autodiff_matches_finite_differences(options, seed):
         return value_and_gradient(moved, batch, options)
 
     slope = sum(jnp.vdot(along(0)[1][name], direction[name]) for name in direction)
-    assert slope == pytest.approx((along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, rel=1e-5, abs=1e-8)
+    difference = float(along(1e-6)[0] - along(-1e-6)[0]) / 2e-6
+    assert float(slope) == pytest.approx(difference, rel=1e-5, abs=1e-8)
 
 
 def gradient_by_hand(batch, name, other, eq9_sign):
