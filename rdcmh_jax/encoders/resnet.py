@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from rdcmh_jax.encoders.convolution import convolve
 from rdcmh_jax.encoders.inputs import Pixels, Pooled, normalize_pixels
 
 FeatureMap = Float[Array, "batch height width channels"]
@@ -27,13 +28,7 @@ class ConvNorm(nn.Module):
         mean = self.variable("batch_stats", "mean", jnp.zeros, (self.features,)).value
         variance = self.variable("batch_stats", "var", jnp.ones, (self.features,)).value
         gain = scale * jax.lax.rsqrt(variance + 1e-5)
-        y = jax.lax.conv_general_dilated(
-            x,
-            kernel.astype(x.dtype),
-            window_strides=(self.stride, self.stride),
-            padding=[(self.size // 2, self.size // 2)] * 2,
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        )
+        y = convolve(x, kernel.astype(x.dtype), [self.stride] * 2, [(self.size // 2, self.size // 2)] * 2)
         # XLA fuses this with the ReLU. Folding the gain into the kernel would copy every weight at each call.
         return (y * gain + (bias - mean * gain)).astype(x.dtype)
 
@@ -70,9 +65,8 @@ class ResNet(nn.Module):
     def __call__(self, inputs: Pixels, *, train: bool = False) -> Pooled:
         x = normalize_pixels(inputs, self.dtype, network="A ResNet", smallest=32)
         x = ConvNorm(64, 7, 2, name="stem")(x)
-        x = nn.relu(
-            nn.max_pool(x, (3, 3), (2, 2), [(1, 1), (1, 1)])
-        )  # the two commute, and this is less work
+        # Pooling and ReLU commute, and this order is less work.
+        x = nn.relu(nn.max_pool(x, (3, 3), (2, 2), [(1, 1), (1, 1)]))
         pooled = []
         for stage, size in enumerate(self.stage_sizes):
             for index in range(size):

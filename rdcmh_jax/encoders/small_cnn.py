@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from rdcmh_jax.encoders.convolution import convolve
 from rdcmh_jax.encoders.inputs import Pixels, Pooled, normalize_pixels
 
 WIDTHS = (32, 64, 128, 128)
@@ -19,7 +20,15 @@ class HalvingBlock(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
-        x = nn.Conv(self.features, (3, 3), strides=2, use_bias=False, dtype=x.dtype, name="conv")(x)
+        x = nn.Conv(
+            self.features,
+            (3, 3),
+            2,
+            use_bias=False,
+            dtype=x.dtype,
+            conv_general_dilated=convolve,
+            name="conv",
+        )(x)
         norm = nn.BatchNorm(momentum=0.9, axis_name=self.axis_name, dtype=x.dtype, name="norm")
         return nn.relu(norm(x, use_running_average=not train))
 
