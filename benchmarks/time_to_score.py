@@ -75,7 +75,7 @@ def plot(path: str, title: str, metric: str, curves: dict[str, Curve]) -> None:
     axes.set(
         title=title, xscale="log", xlabel="seconds of training", ylabel=f"{metric}, mean of both directions"
     )
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small")
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=110)
 
