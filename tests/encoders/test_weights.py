@@ -2,7 +2,7 @@ import http.server
 import socket
 import threading
 
-import huggingface_hub
+import huggingface_hub.constants
 import jax
 import jax.numpy as jnp
 import numpy as np
