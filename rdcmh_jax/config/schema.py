@@ -15,6 +15,8 @@ Backbone = Literal[
     "features", "words", "pixels", "small-cnn", "cnn-f", "resnet18", "resnet50", "dinov2-small", "minilm"
 ]
 MAX_BITS = 4096
+# These change no result. The data is compared by content, wherever it now lies.
+INCIDENTAL = ("name", "examples", "train.checkpoint_seconds", "data.paths", "data.images")
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,11 @@ def fingerprint(dataset: Dataset) -> dict[str, str]:
     return hashes
 
 
+def differing_parts(saved: dict[str, str], current: dict[str, str]) -> list[str]:
+    """The parts in which two fingerprints differ."""
+    return sorted({part for part, _ in saved.items() ^ current.items()})
+
+
 def _content(modality: Modality) -> Iterable[Any]:
     if isinstance(modality, Texts):
         return (f"{len(text)}:{text}".encode(errors="surrogatepass") for text in modality.values)

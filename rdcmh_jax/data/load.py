@@ -30,7 +30,7 @@ def load_collection(config: DataConfig) -> Dataset:
 
 def read_source(config: DataConfig, *, for_training: bool = True) -> Source:
     # Readers are imported on demand: each brings its own heavy libraries.
-    if _is_named(config):
+    if reads_named_set(config):
         module = "prepared" if config.name.startswith(TFDS_PREFIX) else config.name
         source = importlib.import_module(f"rdcmh_jax.data.named.{module}").read(config)
     else:
@@ -90,7 +90,7 @@ def as_collection(source: Source) -> Dataset:
     return _assemble(source, Split(none, none, np.arange(len(source))), source.labels[none])
 
 
-def _is_named(config: DataConfig) -> bool:
+def reads_named_set(config: DataConfig) -> bool:
     """Beside a name, one folder is where that set's files are. Any other paths replace the set."""
     is_its_folder = len(config.paths) == 1 and os.path.isdir(config.paths[0]) and config.name != "emoji"
     return bool(config.name) and (not config.paths or is_its_folder)

@@ -15,12 +15,12 @@ ADVICE = (
 
 def collapse_signs(codes: Codes, metrics: dict[str, Any]) -> list[str]:
     """A sentence for each sign that training failed."""
-    signs = []
+    signs, too_common = [], max(0.9, _commonest_label_share(codes) + 0.02)
     for name, packed in codes.database.items():
         sample = packed[:: -(-len(packed) // SAMPLE)]
         commonest = np.unique(sample, axis=0, return_counts=True)[1].max() / len(sample)
         dead = _dead_bits(codes, sample)
-        if commonest > max(0.9, _commonest_label_share(codes) + 0.02):
+        if commonest > too_common:
             signs.append(f"{commonest:.0%} of the database has one and the same {name} code.")
         elif dead > codes.bits / 2:
             signs.append(f"{dead} of the {codes.bits} {name} bits are the same for every item.")

@@ -10,15 +10,15 @@ import filelock
 
 from rdcmh_jax.config.loading import load_config
 from rdcmh_jax.config.overrides import flatten
-from rdcmh_jax.config.schema import Config
+from rdcmh_jax.config.schema import INCIDENTAL, Config
+from rdcmh_jax.data.fingerprint import differing_parts
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.files import read_json, write_json
 
 RUNS = Path("runs")
 RESULTS = ("metrics.json", "codes.npz", "report.html")
 CONTENTS = (*RESULTS, "model", "checkpoints", "tensorboard", "data.json", "config.json")
-# These leave the training done so far valid. The data is compared by content, wherever it now lies.
-MAY_CHANGE = ("name", "examples", "train.steps", "train.checkpoint_seconds", "data.paths", "data.images")
+MAY_CHANGE = (*INCIDENTAL, "train.steps")  # these leave the training done so far valid
 
 
 def local_path(workdir: str | Path) -> Path:
@@ -73,8 +73,7 @@ def claim(workdir: Path, config: Config, data: dict[str, str], *, overwrite: boo
 
 
 def data_differences(workdir: Path, data: dict[str, str]) -> list[str]:
-    saved = read_json(workdir / "data.json")
-    return sorted(part for part in saved.keys() | data.keys() if saved.get(part) != data.get(part))
+    return differing_parts(read_json(workdir / "data.json"), data)
 
 
 def _check_same_run(workdir: Path, config: Config, data: dict[str, str]) -> None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from rdcmh_jax.data.source import printable
 from rdcmh_jax.evaluation import page
 
 LATEX = {
@@ -46,14 +47,9 @@ def plain(text: str, *, quoted: bool = False) -> Cell:
     return (Span(text, quoted=quoted),)
 
 
-def one_line(text: str) -> str:
-    """With nothing that could steer a terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 def markdown(title: str, chapters: Sequence[Chapter]) -> str:
     def escape(text: str) -> str:
-        return re.sub(r"[\\`*\[\]<>|&$~]|\b_+|_+\b", lambda m: "\\" + "\\".join(m[0]), one_line(text))
+        return re.sub(r"[\\`*\[\]<>|&$~]|\b_+|_+\b", lambda m: "\\" + "\\".join(m[0]), printable(text))
 
     def cell(spans: Cell) -> str:
         return "".join(
@@ -76,15 +72,15 @@ def latex(title: str, chapters: Sequence[Chapter]) -> str:
     """Floats to `\\input`, which need the packages booktabs and adjustbox."""
 
     def escape(text: str) -> str:
-        return "".join(LATEX.get(character, character) for character in one_line(text))
+        return "".join(LATEX.get(character, character) for character in printable(text))
 
     def span(each: Span) -> str:
         command = "textbf" if each.bold else "textit" if each.quoted else ""
         return f"\\{command}{{{escape(each.text)}}}" if command else escape(each.text)
 
-    lines = [f"% {one_line(title)}", r"% Needs \usepackage{booktabs,adjustbox}"]
+    lines = [f"% {printable(title)}", r"% Needs \usepackage{booktabs,adjustbox}"]
     for chapter in chapters:
-        lines += [f"% {one_line(remark)}" for remark in chapter.remarks]
+        lines += [f"% {printable(remark)}" for remark in chapter.remarks]
         for table in chapter.tables:
             lines += [
                 "",

@@ -6,6 +6,7 @@ from collections import defaultdict
 
 from rdcmh_jax.config.overrides import flatten
 from rdcmh_jax.config.schema import Config
+from rdcmh_jax.data.source import printable
 from rdcmh_jax.evaluation import page
 from rdcmh_jax.evaluation.experiments import formats
 from rdcmh_jax.evaluation.experiments.charts import part_charts
@@ -134,5 +135,5 @@ def _inert(value: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     if not isinstance(value, str):
         return value
-    text = formats.one_line(value).strip()
+    text = printable(value).strip()
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

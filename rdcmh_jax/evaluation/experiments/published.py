@@ -3,9 +3,9 @@
 import csv
 from functools import cache
 from importlib.resources import files
-from pathlib import Path
 
 from rdcmh_jax.config.schema import Config
+from rdcmh_jax.data.load import reads_named_set
 
 NOTE = (
     "Published: mAP as printed by Liu et al., Ranking-based Deep Cross-modal Hashing, AAAI 2019. The paper "
@@ -21,7 +21,7 @@ def published_map(config: Config, query: str, database: str) -> float | None:
     data = config.data
     if data.validation or data.missing_label_fraction or data.drop_unlabeled or data.labels == ("none",):
         return None
-    if any(Path(path).is_file() for path in data.paths):  # the user's own files, in place of the set
+    if not reads_named_set(data):
         return None
     method = config.method.removesuffix("-paper")
     row = _rows().get((data.name, data.unlabeled_fraction, method, query, database), {})

@@ -16,8 +16,8 @@ import jax
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.config.schema import Config
 from rdcmh_jax.data.fingerprint import fingerprint
+from rdcmh_jax.data.source import printable
 from rdcmh_jax.errors import RdcmhError, suggest
-from rdcmh_jax.evaluation.experiments.formats import one_line
 from rdcmh_jax.evaluation.experiments.outputs import write_outputs
 from rdcmh_jax.evaluation.experiments.plan import METHODS, PARTS
 from rdcmh_jax.evaluation.experiments.setups import Planner, Setup
@@ -71,7 +71,7 @@ def reproduce(
         write_outputs(planner, store)
         raise KeyboardInterrupt("Stopped. Finished runs are kept: run the same command to go on.") from None
     records = ((job, store.get(*job.name)) for job in jobs)
-    failures = [f"{job}: {one_line(record.error)}" for job, record in records if record and record.error]
+    failures = [f"{job}: {printable(record.error)}" for job, record in records if record and record.error]
     return Outcome(write_outputs(planner, store), len(jobs), failures)
 
 
@@ -171,11 +171,11 @@ def _attempt(planner: Planner, job: Job) -> Record:
         seconds, metrics = run.seconds, run.metrics
     except Exception as error:  # whatever one run meets, the others go on
         message = str(error) if isinstance(error, RdcmhError) else f"{type(error).__name__}: {error}"
-        logger.warning("%s failed: %s", job, one_line(message))
+        logger.warning("%s failed: %s", job, printable(message))
     for result in metrics.get("results", ()):
         result.pop("curves", None)
     if metrics.get("warnings"):
-        logger.warning("%s collapsed: %s", job, one_line(" ".join(metrics["warnings"])))
+        logger.warning("%s collapsed: %s", job, printable(" ".join(metrics["warnings"])))
     total = time.perf_counter() - start
     return Record(job.setup.key, job.seed, job.setup.settings, time.time(), total, seconds, metrics, message)
 

@@ -9,7 +9,7 @@ from functools import cache, cached_property
 from rdcmh_jax.baselines.registry import find_method
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.config.overrides import flatten, override
-from rdcmh_jax.config.schema import Config, EncoderConfig, Settings
+from rdcmh_jax.config.schema import INCIDENTAL, Config, EncoderConfig, Settings
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.load import as_dataset, read_source
 from rdcmh_jax.encoders.backbones import BACKBONES
@@ -17,8 +17,6 @@ from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.evaluation.experiments.plan import PARTS, PRETRAINED, SHALLOW, Variant
 from rdcmh_jax.training.defaults import resolve, resolve_encoder
 
-# These change no result. The data is compared by content, wherever it now lies.
-INCIDENTAL = ("name", "examples", "train.checkpoint_seconds", "data.paths", "data.images")
 SHALLOW_BACKBONES = {"features": "features", "image": "pixels", "text": "words"}
 # What the user chose for one backbone or head says nothing about another.
 BELONGS_TO = {

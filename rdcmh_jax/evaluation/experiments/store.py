@@ -9,9 +9,9 @@ from typing import Any
 import filelock
 
 from rdcmh_jax.config.overrides import flatten
-from rdcmh_jax.config.schema import Config, Settings
+from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
+from rdcmh_jax.data.fingerprint import differing_parts
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.evaluation.experiments.setups import INCIDENTAL
 from rdcmh_jax.files import check_format_version, read_json, write_json
 
 FORMAT_VERSION = 1
@@ -97,7 +97,7 @@ class Store:
             raise RdcmhError(
                 f"{self.folder} holds results of another config: {', '.join(changed[:3])}. Use another --out."
             )
-        if parts := sorted({part for part, _ in manifest["data"].items() ^ data.items()}):
+        if parts := differing_parts(manifest["data"], data):
             raise RdcmhError(
                 f"{self.folder} holds results on other data: it differs in {', '.join(parts)}. "
                 "Use another --out."
