@@ -1,6 +1,8 @@
 """The `rdcmh` command: picks a subcommand, and turns errors into a message and an exit status."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -54,6 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         args = build_parser(arguments[0]).parse_args(arguments)
         args.settings = settings
         enable_compilation_cache()
+        _collect_garbage_seldom()
         args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -69,3 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logger.setLevel(level)
         logger.propagate = True
     return 0
+
+
+def _collect_garbage_seldom() -> None:
+    """Imports make a million lasting objects, and looking through them for cycles takes seconds."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

@@ -1,8 +1,7 @@
 """Stand-in labels for the unlabeled training rows, from all their modalities at once."""
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy  # its subpackages load on first use
 
 from rdcmh_jax.core.correlation import canonical_directions
 from rdcmh_jax.training.kernel_fit import choose_anchors, ridge_scores

@@ -3,6 +3,7 @@
 import json
 import logging
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -50,9 +51,7 @@ class Recorder:
                 for number in (signal.SIGINT, signal.SIGTERM):
                     stack.callback(signal.signal, number, signal.signal(number, self._on_signal))
             if self._workdir and hosts.is_writer():
-                from tensorboardX import SummaryWriter
-
-                board = SummaryWriter(str(self._workdir / "tensorboard"), purge_step=self._saved_step + 1)
+                board = _open_board(self._workdir / "tensorboard", self._saved_step + 1)
                 self._board = stack.enter_context(board)
             yield
         if self._signal:
@@ -80,3 +79,14 @@ class Recorder:
         if self._signal:
             raise KeyboardInterrupt
         self._signal = number
+
+
+def _open_board(folder: Path, first_step: int) -> Any:
+    # Where PyTorch is installed, tensorboardX spends seconds importing it for a type annotation.
+    hidden = sys.modules.setdefault("torch", None) is None  # type: ignore[arg-type]
+    try:
+        from tensorboardX import SummaryWriter
+    finally:
+        if hidden:
+            del sys.modules["torch"]
+    return SummaryWriter(str(folder), purge_step=first_step)

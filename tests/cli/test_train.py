@@ -163,3 +163,11 @@ def test_three_modalities_are_scored_in_six_directions(rdcmh, data_dir, tmp_path
         "--config.train.steps=200",
     )
     assert status == 0 and len(maps(output)) == 6 and min(maps(output)) > 0.7
+
+
+def test_training_leaves_an_installed_pytorch_alone(start, toy_features, tmp_path, monkeypatch):
+    (tmp_path / "torch.py").write_text("print('torch was imported'); Tensor = None")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    training = start("train.py", "--data", toy_features, "--workdir", tmp_path / "run", *QUICK)
+    output, _ = training.communicate()
+    assert training.returncode == 0 and "encoded" in output and "torch was imported" not in output
