@@ -1,10 +1,12 @@
 """Dense networks, from a linear map to the paper's 4,096-wide text network."""
 
+from itertools import pairwise
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -25,6 +27,18 @@ class MLP(nn.Module):
             if train and self.dropout:
                 x = _dropout(self.make_rng("dropout"), x, self.dropout)
         return nn.Dense(self.width, dtype=self.dtype, name="output")(x).astype(jnp.float32)
+
+
+def initial_parameters(mlp: MLP, features: int, rng: np.random.Generator) -> dict[str, dict[str, np.ndarray]]:
+    """LeCun's normal weights, drawn by NumPy: `mlp.init` takes a second to compile."""
+    names = [*(f"hidden_{layer}" for layer in range(len(mlp.hidden))), "output"]
+    return {
+        name: {
+            "kernel": rng.standard_normal((before, after), np.float32) / np.float32(before**0.5),
+            "bias": np.zeros(after, np.float32),
+        }
+        for name, (before, after) in zip(names, pairwise([features, *mlp.hidden, mlp.width]), strict=True)
+    }
 
 
 def _dropout(key: Array, x: Float[Array, "batch units"], rate: float) -> Float[Array, "batch units"]:

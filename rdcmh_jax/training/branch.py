@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from rdcmh_jax.core.devices import AXIS
 from rdcmh_jax.encoders.backbones import build_backbone, trainable_mask
 from rdcmh_jax.encoders.heads import Head
-from rdcmh_jax.encoders.mlp import MLP
+from rdcmh_jax.encoders.mlp import MLP, initial_parameters
 from rdcmh_jax.model.extractor import Extractor
 from rdcmh_jax.model.scaler import Scaler
 from rdcmh_jax.model.tower import Tower
@@ -61,8 +61,7 @@ class Branch:
     def features(self, rows: np.ndarray) -> np.ndarray:
         return self.view.features(rows.ravel()).reshape(*rows.shape, -1)
 
-    def init(self, key: Array) -> Weights:
-        head_key, backbone_key = jax.random.split(key)
+    def init(self, rng: np.random.Generator) -> Weights:
         width = self.kernel.fitted.shape[1] if self.kernel else self.view.matrix.shape[1]
         trained: Tree = {}
         frozen: Tree = {}
@@ -72,14 +71,14 @@ class Branch:
             if self.from_scratch:
                 network = build_backbone(self.reader.backbone)
                 example = np.zeros((1, *self.reader.size, 3), np.uint8)
-                features, variables = jax.jit(network.init_with_output)(backbone_key, example)
+                features, variables = jax.jit(network.init_with_output)(draw_key(rng), example)
                 width, variables = features.shape[1], dict(variables)
                 statistics = variables.pop("batch_stats", {})
             mask = trainable_mask(self.reader.backbone, variables["params"], self.view.config.finetune)
             is_trained = flatten_dict({"params": mask}, sep="/")
             for path, value in flatten_dict(variables, sep="/").items():
                 (trained if is_trained.get(path) else frozen)[path] = value
-        head = jax.jit(self.mlp.init)(head_key, np.zeros((1, width), np.float32))["params"]
+        head = initial_parameters(self.mlp, width, rng)
         fixed = {"scaler": self.view.scaler, "backbone": frozen}
         return Weights({"head": head, "backbone": trained}, statistics, fixed)
 
@@ -120,6 +119,11 @@ class Branch:
         return Tower(
             dataclasses.replace(self.reader, cached=False, weights=_variables(weights)), scaler, Head(dense)
         )
+
+
+def draw_key(rng: np.random.Generator) -> np.ndarray:
+    """A raw JAX key, made without compiling anything."""
+    return rng.integers(2**32, size=2, dtype=np.uint32)
 
 
 def _variables(weights: Weights) -> Tree:

@@ -8,7 +8,7 @@ import numpy as np
 from rdcmh_jax.core.devices import own_share, replicate, to_numpy
 from rdcmh_jax.model.tower import Tower
 from rdcmh_jax.training.batches import BatchOrder
-from rdcmh_jax.training.branch import Branch
+from rdcmh_jax.training.branch import Branch, draw_key
 from rdcmh_jax.training.objective import Memory, Objective
 from rdcmh_jax.training.optimizer import build_optimizer
 from rdcmh_jax.training.problem import Problem
@@ -40,12 +40,11 @@ class Trainer:
         self.train_steps = build_train_steps(self.branches, objective, optimizer, train)
         self.encode = build_encode(self.branches)
 
-        key, *keys = jax.random.split(jax.random.PRNGKey(self.config.seed), len(self.branches) + 1)
-        weights = {
-            name: branch.init(key) for (name, branch), key in zip(self.branches.items(), keys, strict=True)
-        }
+        # Spawned, so that this stream is none of those that shuffle the rows.
+        rng = np.random.default_rng(self.config.seed).spawn(1)[0]
+        weights = {name: branch.init(rng) for name, branch in self.branches.items()}
         params, statistics, fixed = ({name: own[part] for name, own in weights.items()} for part in range(3))
-        state = State(np.int32(0), key, params, statistics, jax.jit(optimizer.init)(params))
+        state = State(np.int32(0), draw_key(rng), params, statistics, jax.jit(optimizer.init)(params))
         self.fixed = replicate(to_numpy(fixed))
 
         items = len(self.labels)
