@@ -15,22 +15,42 @@ CHUNK = 4096
 
 
 def guess_labels(problem: Problem) -> np.ndarray:
-    """The given labels, with a probability for each label in the unlabeled rows.
+    """The given labels, or else their probabilities, and then columns that hold the doubt about them.
 
     Where there are no labels to learn from, a row's place in the space that its modalities share stands in.
     """
     labeled = problem.labels.any(axis=1)
     if labeled.all():
         return problem.labels
+    places = _shared_space(problem)
     if labeled.sum() < MIN_LABELED:
-        return _shared_space(problem)
-    anchors = choose_anchors(problem.labels, SAMPLE_ROWS)
+        return places
+    return with_doubt(_probabilities(problem, places), places)
+
+
+def with_doubt(probabilities: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Adds each row's unit place, as long as the row's standard deviation.
+
+    The cosine of bare probabilities would make a doubtful row as like a class as a sure one. This one is
+    lower for a doubtful row, unless the other row is doubtful too and lies near it.
+
+    >>> with_doubt(np.array([[1.0, 0], [0.5, 0.5]]), np.ones((2, 1))).round(2).tolist()
+    [[1.0, 0.0, 0.0], [0.5, 0.5, 0.71]]
+    """
+    doubt = np.sqrt(np.sum(probabilities * (1 - probabilities), axis=1, keepdims=True))
+    return np.concatenate([probabilities, doubt * places], axis=1)
+
+
+def _probabilities(problem: Problem, places: np.ndarray) -> np.ndarray:
+    """Of each label in each row, as judged from every modality and from the space that they share."""
+    anchors, items = choose_anchors(problem.labels, SAMPLE_ROWS), len(problem.labels)
     truth = problem.labels[anchors].astype(np.float32)
     prior = truth.mean(axis=0)
-    scores = [ridge_scores(view, anchors, truth - prior).held_out + prior for view in problem.views.values()]
+    readers = [*(view.scaled for view in problem.views.values()), places.__getitem__]
+    scores = [ridge_scores(read, items, anchors, truth - prior).held_out + prior for read in readers]
     weights = _fit_calibration(_evidence([s[anchors] for s in scores]), truth)
     labels = problem.labels.astype(np.float32)
-    unlabeled = np.flatnonzero(~labeled)
+    unlabeled = np.flatnonzero(~problem.labels.any(axis=1))
     for start in range(0, len(unlabeled), CHUNK):
         rows = unlabeled[start : start + CHUNK]
         labels[rows] = scipy.special.expit(_evidence([s[rows] for s in scores]) @ weights)

@@ -1,5 +1,6 @@
 """Fits a kernel layer: ridge regression from one modality's features onto the labels."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -37,16 +38,18 @@ def fit_kernel_layer(view: View, labels: np.ndarray) -> KernelFit:
         raise RdcmhError(
             "The kernel layer needs labeled rows. Set loss.guess_labels=true, or each modality's head=mlp."
         )
-    weights, fitted, held_out = ridge_scores(view, rows, _compact(labels[rows]))
+    weights, fitted, held_out = ridge_scores(view.scaled, len(labels), rows, _compact(labels[rows]))
     scale = max(float(held_out[rows].std()), 1e-6)
     return KernelFit(
         weights | {"projection": weights["projection"] / scale}, fitted / scale, held_out / scale
     )
 
 
-def ridge_scores(view: View, rows: np.ndarray, targets: np.ndarray) -> KernelFit:
-    """Regresses `targets` on those `rows`, which become the anchors, and scores every training row."""
-    anchors, items = view.scaled(rows), len(view.rows)
+def ridge_scores(
+    read: Callable[[np.ndarray], np.ndarray], items: int, rows: np.ndarray, targets: np.ndarray
+) -> KernelFit:
+    """Regresses `targets` on the features of `rows`, which become the anchors, and scores all `items`."""
+    anchors = read(rows)
     gram, gamma = laplacian_gram(anchors, SHARPNESS)
     projection, left_out = jax.device_get(cross_fitted_ridge(gram, targets, RIDGE))
     weights = {"anchors": anchors, "gamma": np.asarray(gamma), "projection": projection}
@@ -56,7 +59,7 @@ def ridge_scores(view: View, rows: np.ndarray, targets: np.ndarray) -> KernelFit
     others = np.setdiff1d(np.arange(items), rows)
     layer = RowMapper(lambda fixed, x: KernelLayer().apply({"fixed": fixed}, x), weights, 256)
     for start in range(0, len(others), CHUNK):
-        fitted[others[start : start + CHUNK]] = layer(view.scaled(others[start : start + CHUNK]))
+        fitted[others[start : start + CHUNK]] = layer(read(others[start : start + CHUNK]))
     held_out = fitted.copy()
     held_out[rows] = left_out
     return KernelFit(weights, fitted, held_out)
