@@ -30,7 +30,7 @@ class EncoderConfig(Section):
     size: tuple[int, ...] = within(1, 1024, default=AUTO)
     max_tokens: int = within(3, 512, default=32)
     vocabulary_size: int = within(1, default=AUTO)
-    scaling: Literal["sqrt", "center", "standardize"] = AUTO
+    scaling: Literal["sqrt", "center", "standardize", "sqrt-standardize"] = AUTO
     head: Literal["linear", "mlp", "kernel"] = AUTO
     hidden: tuple[int, ...] = within(1, default=AUTO)
     dropout: float = within(0, 0.95, default=AUTO)

@@ -8,6 +8,7 @@ import numpy as np
 from rdcmh_jax.data.modalities import Matrix, dense_rows
 
 SAMPLE_ENTRIES = 20_000_000
+VARIANCE_FLOOR = 0.01  # a unit that is nearly always off must not be blown up when it fires
 
 
 @flax.struct.dataclass
@@ -46,12 +47,14 @@ def suggest_scaling(sample: np.ndarray) -> str:
 
 
 def fit_scaler(sample: np.ndarray, scaling: str) -> Scaler:
-    """Gives the sample a mean of 0 and a variance of 1: in each column for "standardize", else overall."""
-    hellinger = scaling == "sqrt"
+    """Gives the sample a mean of 0 and a variance of 1: in each column if standardizing, else overall."""
+    hellinger = scaling.startswith("sqrt")
     if hellinger:
         sample = Scaler(0, 1, hellinger).uncentred(sample)
     variance = sample.var(axis=0, dtype=np.float64)
-    if scaling != "standardize":
+    if scaling == "sqrt-standardize":
+        variance += VARIANCE_FLOOR * variance.mean()
+    elif scaling != "standardize":
         variance = np.full_like(variance, variance.mean())
     scale = np.where(variance > 0, np.sqrt(variance), 1)
     return Scaler(

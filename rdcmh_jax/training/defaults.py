@@ -14,7 +14,7 @@ from rdcmh_jax.model.scaler import sample_rows, suggest_scaling
 
 PIXELS_SIZE = (16, 16)
 DEFAULT_BACKBONES = {"features": "features", "text": "words", "image": "resnet18"}
-COUNT_LIKE_BACKBONES = ("words", "resnet18", "resnet50")
+BACKBONE_SCALINGS = {"words": "sqrt", "resnet18": "sqrt-standardize", "resnet50": "sqrt-standardize"}
 
 
 def resolve(config: Config, dataset: Dataset, method_defaults: Settings) -> Config:
@@ -32,7 +32,7 @@ def resolve(config: Config, dataset: Dataset, method_defaults: Settings) -> Conf
     if small or end_to_end:
         steps = 400 if small and single_label else 1000
     else:
-        steps = 100 * min(max(len(dataset.train) // 650, 15), 50)  # about 20 epochs
+        steps = 100 * min(max(len(dataset.train) // 650, 30), 50)  # about 20 epochs
     return with_defaults(
         config,
         {
@@ -97,4 +97,4 @@ def _size(name: str, given: EncoderConfig, backbone: str, modality: Modality) ->
 def _scaling(backbone: str, modality: Modality, rows: np.ndarray) -> str:
     if isinstance(modality, Features):
         return suggest_scaling(sample_rows(modality.values, rows))
-    return "sqrt" if backbone in COUNT_LIKE_BACKBONES else "center"
+    return BACKBONE_SCALINGS.get(backbone, "center")

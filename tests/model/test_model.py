@@ -99,6 +99,13 @@ def test_scaling_follows_the_data():
     )
 
 
+def test_sqrt_standardize_evens_out_columns_but_not_a_nearly_dead_one():
+    activations = np.random.default_rng(0).gamma(2, size=(200, 5)) * [1, 1, 9, 9, 1e-9]
+    scaler = fit_scaler(activations, "sqrt-standardize")
+    np.testing.assert_allclose(scaler(activations).std(axis=0), [1, 1, 1, 1, 0], atol=0.03)
+    np.testing.assert_allclose(scaler(5 * activations), scaler(activations), atol=1e-4)
+
+
 def test_features_are_cached_by_content(monkeypatch):
     computed = []
 
