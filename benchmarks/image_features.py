@@ -67,9 +67,9 @@ def torch_extractor(layout: torch.memory_format) -> Extractor:
     return extract
 
 
-def jax_extractor() -> Extractor:
+def jax_extractor(*, winograd: bool) -> Extractor:
     variables = jax.device_put(load_pretrained("resnet18"))
-    forward = jax.jit(build_backbone("resnet18").apply)
+    forward = jax.jit(build_backbone("resnet18").clone(winograd=winograd).apply)
     return lambda images: np.asarray(forward(variables, images))
 
 
@@ -85,7 +85,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=int, default=256, help="in each timed pass")
     parser.add_argument("--size", type=int, nargs=2, default=(128, 96), metavar=("HEIGHT", "WIDTH"))
-    parser.add_argument("--batches", type=int, nargs="+", default=(16, 32), help="the batch sizes to try")
+    parser.add_argument("--batches", type=int, nargs="+", default=(16, 64), help="the batch sizes to try")
     parser.add_argument("--repeats", type=int, default=3, help="the median pass is reported")
     args = parser.parse_args()
     if min(args.images, args.repeats, *args.batches) < 1 or any(args.images % size for size in args.batches):
@@ -95,7 +95,8 @@ def main() -> None:
     extractors = {
         "PyTorch": torch_extractor(torch.contiguous_format),
         "PyTorch, channels last": torch_extractor(torch.channels_last),
-        "rdcmh-jax": jax_extractor(),
+        "rdcmh-jax, direct": jax_extractor(winograd=False),
+        "rdcmh-jax, Winograd": jax_extractor(winograd=True),
     }
     # One XLA call leaves a CPU's cores partly idle, and a second batch at once fills them.
     cases = [(name, batch, at_once) for name in extractors for batch in args.batches for at_once in (1, 2)]
@@ -107,7 +108,7 @@ def main() -> None:
         [time_pass(extractors[name], images, *sizes) for name, *sizes in cases] for _ in range(args.repeats)
     ]
     clock, processor = np.median(passes, axis=0).T
-    best_torch = clock[[name != "rdcmh-jax" for name, *_ in cases]].min()
+    best_torch = clock[[name.startswith("PyTorch") for name, *_ in cases]].min()
     print(
         "| ResNet-18 | Batch | At once | Images a second | To best PyTorch | CPU ms an image | Difference |"
     )

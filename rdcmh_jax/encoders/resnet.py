@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from rdcmh_jax.encoders.convolution import convolve
 from rdcmh_jax.encoders.inputs import Pixels, Pooled, normalize_pixels
+from rdcmh_jax.encoders.winograd import convolve_3x3
 
 FeatureMap = Float[Array, "batch height width channels"]
 
@@ -18,6 +19,7 @@ class ConvNorm(nn.Module):
     features: int
     size: int
     stride: int = 1
+    winograd: bool = False
 
     @nn.compact
     def __call__(self, x: FeatureMap) -> FeatureMap:
@@ -28,7 +30,10 @@ class ConvNorm(nn.Module):
         mean = self.variable("batch_stats", "mean", jnp.zeros, (self.features,)).value
         variance = self.variable("batch_stats", "var", jnp.ones, (self.features,)).value
         gain = scale * jax.lax.rsqrt(variance + 1e-5)
-        y = convolve(x, kernel.astype(x.dtype), [self.stride] * 2, [(self.size // 2, self.size // 2)] * 2)
+        if self.winograd and self.stride == 1:
+            y = convolve_3x3(x, kernel.astype(x.dtype))
+        else:
+            y = convolve(x, kernel.astype(x.dtype), [self.stride] * 2, [(self.size // 2, self.size // 2)] * 2)
         # XLA fuses this with the ReLU. Folding the gain into the kernel would copy every weight at each call.
         return (y * gain + (bias - mean * gain)).astype(x.dtype)
 
@@ -39,16 +44,17 @@ class ResidualBlock(nn.Module):
     width: int
     stride: int
     bottleneck: bool
+    winograd: bool
 
     @nn.compact
     def __call__(self, x: FeatureMap) -> FeatureMap:
         if self.bottleneck:
             y = nn.relu(ConvNorm(self.width, 1, name="conv1")(x))
-            y = nn.relu(ConvNorm(self.width, 3, self.stride, name="conv2")(y))
+            y = nn.relu(ConvNorm(self.width, 3, self.stride, self.winograd, name="conv2")(y))
             y = ConvNorm(4 * self.width, 1, name="conv3")(y)
         else:
-            y = nn.relu(ConvNorm(self.width, 3, self.stride, name="conv1")(x))
-            y = ConvNorm(self.width, 3, name="conv2")(y)
+            y = nn.relu(ConvNorm(self.width, 3, self.stride, self.winograd, name="conv1")(x))
+            y = ConvNorm(self.width, 3, 1, self.winograd, name="conv2")(y)
         if x.shape != y.shape:
             x = ConvNorm(y.shape[-1], 1, self.stride, name="shortcut")(x)
         return nn.relu(x + y)
@@ -60,6 +66,7 @@ class ResNet(nn.Module):
     stage_sizes: tuple[int, ...]
     bottleneck: bool
     dtype: DTypeLike = jnp.float32
+    winograd: bool = False  # faster on a CPU for large batches, but slower to compile
 
     @nn.compact
     def __call__(self, inputs: Pixels, *, train: bool = False) -> Pooled:
@@ -72,6 +79,6 @@ class ResNet(nn.Module):
             for index in range(size):
                 stride = 2 if stage > 0 and index == 0 else 1
                 name = f"block_{sum(self.stage_sizes[:stage]) + index}"
-                x = ResidualBlock(64 * 2**stage, stride, self.bottleneck, name=name)(x)
+                x = ResidualBlock(64 * 2**stage, stride, self.bottleneck, self.winograd, name=name)(x)
             pooled.append(x.mean(axis=(1, 2), dtype=jnp.float32))
         return jnp.concatenate(pooled, axis=-1)

@@ -1,6 +1,7 @@
 """From a modality's raw rows to a feature vector each."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -15,11 +16,14 @@ from rdcmh_jax.data.images import Images
 from rdcmh_jax.data.modalities import Features, Matrix, Modality, Texts
 from rdcmh_jax.data.text import bag_of_words
 from rdcmh_jax.encoders.backbones import BACKBONES, build_backbone
+from rdcmh_jax.encoders.resnet import ResNet
 from rdcmh_jax.encoders.tokenizer import has_known_token, tokenize
 from rdcmh_jax.model.feature_cache import FeatureCache
 from rdcmh_jax.progress import progress_bar
 
 NETWORK_BATCH = 16
+BULK_BATCH = 64
+BULK_PIXELS = 128 * 128  # larger pictures come a NETWORK_BATCH at a time, to bound memory
 CHUNK = 256
 PLAIN_KINDS = {"features": "features", "words": "text", "pixels": "image"}
 
@@ -98,11 +102,20 @@ class Extractor:
         if self.backbone == "pixels":
             # Ink on white: a plain background then adds nothing to a cosine.
             return 1 - inputs.reshape(len(inputs), -1).astype(np.float32) / 255
-        return self.network(inputs)
+        return (self.bulk_network if len(inputs) == CHUNK else self.network)(inputs)
 
     @cached_property
     def network(self) -> RowMapper:
         return RowMapper(build_backbone(self.backbone).apply, self.weights, NETWORK_BATCH)
+
+    @cached_property
+    def bulk_network(self) -> RowMapper:
+        """For whole chunks, which repay a longer compilation. An accelerator picks its own convolutions."""
+        network = build_backbone(self.backbone)
+        if not isinstance(network, ResNet) or jax.default_backend() != "cpu":
+            return self.network
+        batch = BULK_BATCH if math.prod(self.size) <= BULK_PIXELS else NETWORK_BATCH
+        return RowMapper(network.clone(winograd=True).apply, self.weights, batch)
 
     @cached_property
     def _identity(self) -> str:

@@ -1,5 +1,7 @@
 """Stand-in labels for the unlabeled training rows, from all their modalities at once."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy  # its subpackages load on first use
 
@@ -46,7 +48,7 @@ def _probabilities(problem: Problem, places: np.ndarray) -> np.ndarray:
     anchors, items = choose_anchors(problem.labels, SAMPLE_ROWS), len(problem.labels)
     truth = problem.labels[anchors].astype(np.float32)
     prior = truth.mean(axis=0)
-    readers = [*(view.scaled for view in problem.views.values()), places.__getitem__]
+    readers: list[Callable] = [*(view.scaled for view in problem.views.values()), places.__getitem__]
     scores = [ridge_scores(read, items, anchors, truth - prior).held_out + prior for read in readers]
     weights = _fit_calibration(_evidence([s[anchors] for s in scores]), truth)
     labels = problem.labels.astype(np.float32)

@@ -3,7 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from rdcmh_jax.data.images import Images
 from rdcmh_jax.encoders.backbones import build_backbone, load_pretrained
+from rdcmh_jax.model.extractor import CHUNK, Extractor
 
 
 @pytest.mark.parametrize(
@@ -20,6 +22,14 @@ def test_image_features_match_the_reference(name, height, width, references, onl
     images = references.seeded_images(height, width)
     features = jax.jit(build_backbone(name).apply)(online(load_pretrained, name), images)
     np.testing.assert_allclose(features, references.outputs[f"{name}_{height}x{width}"], atol=1e-4, rtol=0)
+
+
+def test_a_whole_chunk_by_winograd_matches_the_reference(references, online):
+    extractor = Extractor("resnet18", (75, 53), weights=online(load_pretrained, "resnet18"))
+    features = extractor.features(Images.of(list(references.seeded_images(75, 53)) * (CHUNK // 2)))
+    assert "bulk_network" in vars(extractor)
+    assert "network" not in vars(extractor)
+    np.testing.assert_allclose(features[-2:], references.outputs["resnet18_75x53"], atol=1e-4, rtol=0)
 
 
 def test_minilm_matches_the_reference_whatever_the_padding(references, online):
