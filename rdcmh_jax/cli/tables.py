@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from rdcmh_jax.evaluation.notes import unlabeled_note
+
 NUMBER = re.compile(r"[-+]?\d[\d,]*(\.\d+)?([eE][-+]?\d+)?%?|-?")
 # Controls, surrogates and line separators; of the format characters, only those that reorder text.
 UNSAFE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
@@ -57,7 +59,7 @@ def format_scores(metrics: Mapping[str, Any]) -> str:
         for protocol, count, queries in unanswerable
         if count
     ]
-    return "\n".join(lines)
+    return "\n".join(filter(None, [*lines, unlabeled_note(metrics)]))
 
 
 def printable(text: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 from rdcmh_jax.evaluation import plots
 from rdcmh_jax.evaluation.codes import Codes
 from rdcmh_jax.evaluation.metrics import CUTOFFS
+from rdcmh_jax.evaluation.notes import unlabeled_note
 from rdcmh_jax.evaluation.page import Html, definitions, figures, section, table, tag, write_page
 
 PROTOCOL_WORDS = {
@@ -59,7 +60,8 @@ def _scores(metrics: Mapping[str, Any]) -> Html:
         rows.append([plots.direction(result), result["protocol"], *cells])
     faint = [column for column, name in enumerate(header) if name == "chance"]
     header += ["Items searched", "Nothing relevant"]
-    return section("Scores", table(header, rows, text_columns=2, strong=[2], faint=faint))
+    notes = [tag("p", note)] if (note := unlabeled_note(metrics)) else []
+    return section("Scores", table(header, rows, text_columns=2, strong=[2], faint=faint), *notes)
 
 
 def _protocol_in_words(metrics: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

@@ -34,10 +34,13 @@ def score(codes: Codes, *, protocols: Sequence[str] = PROTOCOLS, curves: bool = 
         relevance = (
             metrics.same_item(len(labels)) if by_pairs else metrics.shared_labels(codes.query_labels, labels)
         )
+        labeled = (labels > 0).any(axis=1)
         for query, names, database in _searches(codes, protocol):
             scores = metrics.retrieval_metrics(_ranking(codes, query, database), relevance)
             if not curves:
                 scores.pop("curves", None)
+            if not by_pairs and 0 < labeled.sum() < len(labels):
+                scores["among_labeled"] = _among(codes, query, database[labeled], labels[labeled])
             results += [{"query": query, "database": name, "protocol": protocol, **scores} for name in names]
     if not results:
         raise RdcmhError(_why_nothing_to_score(codes, protocols, by_pairs))
@@ -60,6 +63,12 @@ def _searches(codes: Codes, protocol: str) -> Iterator[tuple[str, list[str], np.
         else:
             databases = codes.database if protocol == "encoded" else codes.query
             yield from ((query, [name], databases[name]) for name in others if len(databases.get(name, ())))
+
+
+def _among(codes: Codes, query: str, database: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
+    relevance = metrics.shared_labels(codes.query_labels, labels)
+    scores = metrics.retrieval_metrics(_ranking(codes, query, database), relevance)
+    return {key: scores[key] for key in ("database_items", "map", "ndcg@100")}
 
 
 def _ranking(codes: Codes, query: str, database: np.ndarray) -> metrics.Grid:

@@ -28,7 +28,19 @@ def test_scores_stand_beside_chance():
     labels = np.array([[1], [0]], np.uint8)
     lines = format_scores(score(Codes(8, {"image": CODE}, {"text": CODE}, labels, labels))).splitlines()
     assert " ".join(lines[2].split()) == "image -> text encoded 0.5000 0.5000 0.5000 0.2500 0.3750 / 0.4077"
-    assert lines[-1] == "encoded: 1 of 2 queries have nothing relevant and score 0."
+    assert "encoded: 1 of 2 queries have nothing relevant and score 0." in lines
+
+
+def test_unlabeled_items_are_owned_up_to_with_the_score_among_the_rest():
+    query = {"image": CODE[:1]}
+    partly = score(Codes(8, query, {"text": CODE}, np.ones((1, 1)), np.array([[0], [1]])))
+    assert partly["results"][0]["map"] == 0.5
+    assert partly["results"][0]["among_labeled"] == {"database_items": 1, "map": 1, "ndcg@100": 1}
+    assert "1 of 2 items have no label" in format_scores(partly)
+    assert format_scores(partly).endswith("image -> text 1.0000.")
+    assert "no label" not in format_scores(
+        score(Codes(8, query, {"text": CODE}, np.ones((1, 1)), np.ones((2, 1))))
+    )
 
 
 def test_pairs_are_shown_by_recall():
