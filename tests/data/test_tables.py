@@ -262,3 +262,11 @@ def test_a_line_of_totals_does_not_spoil_the_split(read):
     dataset = read([*rows, ["Total", "20", "", ""]])
     assert (dataset.query.tolist(), len(dataset.train)) == ([0, 1, 2, 3], 16)
     assert dataset.skipped[0].examples == ("line 22",)
+
+
+@pytest.mark.parametrize(
+    ("cells", "names"), [(["Home", "-", "?", "\u2014"], ("Home",)), (["+", "-", "+", "-"], ("+", "-"))]
+)
+def test_a_placeholder_is_no_label_but_a_minus_beside_a_plus_is(read, cells, names):
+    dataset = read([HEADER, *([*row[:2], cell] for row, cell in zip(ROWS, cells * 5, strict=True))])
+    assert dataset.label_names == names

@@ -11,6 +11,7 @@ from rdcmh_jax.data.source import MAX_LABELS, multi_hot
 from rdcmh_jax.data.tables.table import MISSING, Table
 from rdcmh_jax.errors import RdcmhError
 
+_PLACEHOLDERS = {"-", "--", "\u2013", "\u2014", "?", "??"}
 _YES, _NO = {"1", "1.0", "1,0", "true", "yes", "y", "x"}, {"0", "0.0", "0,0", "false", "no", "n"}
 
 
@@ -20,10 +21,11 @@ def read_labels(table: Table, columns: Sequence[str], separator: str) -> tuple[n
     total = 0
     for column in columns:
         counts = Counter(table.columns[column])
-        if markers := sorted(MISSING.intersection(counts) - {""}):
+        missing = MISSING if "+" in counts else MISSING | _PLACEHOLDERS  # beside "+", "-" is a class
+        if markers := sorted(missing.intersection(counts) - {""}):
             count = sum(counts[marker] for marker in markers)
             table.notes.append(f"'{column}' is {' or '.join(markers)} in {count:,} rows, read as no label.")
-        values = {cell: count for cell, count in counts.items() if cell not in MISSING}
+        values = {cell: count for cell, count in counts.items() if cell not in missing}
         if len(columns) > 1 and all(cell.casefold() in _YES | _NO for cell in values):
             names = {cell: [column] for cell in values if cell.casefold() in _YES}
         else:
