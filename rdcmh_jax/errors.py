@@ -1,7 +1,9 @@
 """The errors that are shown to a user as a message, with no traceback."""
 
 import difflib
+import itertools
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class RdcmhError(Exception):
@@ -24,11 +26,24 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number = signal_number
 
 
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `known`, or nothing when none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    return f"Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of `known`, or lists them when none is near."""
     known = list(known)
-    by_folded = {candidate.casefold(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
-    if nearest:
-        return f"Did you mean '{by_folded[nearest[0]]}'?"
-    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+    listed = f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+    return did_you_mean(name, known) or listed
+
+
+def not_found(what: str, path: Path, others: Iterable[str] = ()) -> str:
+    """Says that `path` does not exist, and offers a neighbour of a like name, or one of `others`."""
+    try:
+        neighbours = [each.name for each in itertools.islice(path.parent.iterdir(), 2000)]
+    except OSError:
+        neighbours = []
+    return f"no {what} {path}. {did_you_mean(path.name, [*neighbours, *others])}".strip()

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from rdcmh_jax.cli.config_flags import split_config_flags
 from rdcmh_jax.compilation import enable_compilation_cache
-from rdcmh_jax.errors import Interrupted, RdcmhError
+from rdcmh_jax.errors import Interrupted, RdcmhError, did_you_mean
 
 COMMANDS = ("train", "eval", "inspect", "index", "search", "serve", "export", "remove", "reproduce")
 
@@ -21,6 +21,20 @@ COMMANDS = ("train", "eval", "inspect", "index", "search", "serve", "export", "r
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise RdcmhError(f"{message}. See `{self.prog} --help`.")
+
+    def refuse(self, unknown: list[str]) -> NoReturn:
+        flag, flags = unknown[0].partition("=")[0], list(self._option_string_actions)
+        if "--config" in flags:
+            flags += [f"--config.{key}" for key in ("bits", "method", "seed")]
+        if not flag.startswith("-"):
+            hint = "Put a value that has spaces in quotes."
+        elif f"--config.{flag[2:]}" in flags:
+            hint = f"Did you mean '--config.{flag[2:]}'?"
+        else:
+            hint = did_you_mean(flag, flags)
+        raise RdcmhError(
+            f"unrecognized arguments: {' '.join(unknown)}. {hint or f'See `{self.prog} --help`.'}"
+        )
 
 
 class Formatter(logging.Formatter):
@@ -37,7 +51,7 @@ def build_parser(only: str | None = None) -> Parser:
             str(name), help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, command=command)
     return parser
 
 
@@ -53,7 +67,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         settings: dict[str, str] = {}
         if arguments[0] in ("train", "reproduce"):
             arguments, settings = split_config_flags(arguments)
-        args = build_parser(arguments[0]).parse_args(arguments)
+        args, unknown = build_parser(arguments[0]).parse_known_args(arguments)
+        if unknown:
+            args.command.refuse(unknown)
         args.settings = settings
         enable_compilation_cache()
         _collect_garbage_seldom()

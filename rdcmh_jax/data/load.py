@@ -78,7 +78,7 @@ def as_collection(source: Source) -> Dataset:
         raise RdcmhError(f"{source.name} has no pictures, texts or features. {source.hint}")
     usable = np.any([modality.present for modality in source.modalities.values()], axis=0)
     notes = [
-        f"{len(rows):,} items are kept without their {name}, such as {source.ids[rows[0]]}: "
+        f"Kept with no {name}: {len(rows):,}, such as {source.ids[rows[0]]}: "
         f"{absent[rows[0]][0]} ({absent[rows[0]][1]})"
         for name, absent in source.absent.items()
         if (rows := [row for row in sorted(absent) if usable[row]])
@@ -100,7 +100,8 @@ def _reported(dataset: Dataset) -> Dataset:
     for note in dataset.notes:
         logger.info("%s", printable(note))
     for each in dataset.skipped:
-        logger.warning("Skipped %d: %s (%s)", each.count, printable(each.reason), printable(each.examples[0]))
+        example = ("such as " if each.count > 1 else "") + each.examples[0]
+        logger.warning("Skipped %d: %s (%s)", each.count, printable(each.reason), printable(example))
     return dataset
 
 

@@ -17,7 +17,7 @@ from rdcmh_jax.data.source import Source, no_labels
 from rdcmh_jax.data.tables.formats import TABLE_SUFFIXES
 from rdcmh_jax.data.tables.reader import read_tables
 from rdcmh_jax.data.tables.table import distinct
-from rdcmh_jax.errors import RdcmhError, suggest
+from rdcmh_jax.errors import RdcmhError, not_found
 
 
 def read_paths(config: DataConfig, *, for_training: bool) -> Source:
@@ -69,13 +69,9 @@ def _existing(name: str) -> Path:
     try:
         if path.is_file() or path.is_dir():
             return path
-        neighbours = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
     except OSError as error:
         raise RdcmhError(f"Cannot read {path}: {error.strerror}.") from error
-    offer = suggest(path.name, [*neighbours[:2000], *NAMED_SETS])
-    raise RdcmhError(
-        f"--data: there is no file or folder {path}. {offer if offer.endswith('?') else ''}".strip()
-    )
+    raise RdcmhError(f"--data: there is {not_found('file or folder', path, NAMED_SETS)}")
 
 
 def _data_files(path: Path) -> list[Path]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from rdcmh_jax.data.images import Images, Reference, ZipMember
-from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.errors import RdcmhError, not_found
 
 # HEIC cannot be decoded, but is listed so that it is reported as unreadable and not as absent.
 _SUFFIXES = ".jpg .jpeg .jpe .jfif .png .webp .gif .bmp .tif .tiff .avif .ppm .pgm .heic"
@@ -37,7 +37,7 @@ class PictureIndex:
 
     def __init__(self, root: Path) -> None:
         if not root.exists():
-            raise RdcmhError(f"--images: there is no folder or zip {root}.")
+            raise RdcmhError(f"--images: there is {not_found('folder or zip', root)}")
         found = dict(sorted(_walk(root) if root.is_dir() else _members(root), key=lambda pair: pair[0]))
         if not found:
             raise RdcmhError(f"{root} holds no pictures (.jpg, .png, .webp and the like).")

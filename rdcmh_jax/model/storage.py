@@ -11,7 +11,7 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from rdcmh_jax.encoders.heads import Head
-from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.errors import RdcmhError, not_found
 from rdcmh_jax.files import atomic_write, check_format_version, read_json, write_json
 from rdcmh_jax.model.extractor import Extractor
 from rdcmh_jax.model.model import Model
@@ -40,6 +40,10 @@ def load_model(path: str | os.PathLike) -> Model:
     """Opens a saved model, given its folder or the workdir of the run that made it."""
     folder = Path(path) / "model" if (Path(path) / "model" / "model.json").exists() else Path(path)
     if not (folder / "model.json").exists():
+        if not folder.exists():
+            raise RdcmhError(f"There is no saved model: there is {not_found('folder', folder)}")
+        if (folder / "checkpoints").is_dir():
+            raise RdcmhError(f"There is no saved model in {path} yet. Repeat its `rdcmh train` to resume it.")
         raise RdcmhError(f"There is no saved model in {path}. Train one with `rdcmh train`.")
     description = read_json(folder / "model.json")
     try:

@@ -108,7 +108,8 @@ def create_app(current: CurrentBuild, *, hosts: frozenset[str] | None) -> FastAP
         if (text is None) == (id is None):
             raise RdcmhError("Give either text or id.")
         if text is not None:
-            return _answer(lambda: by_value("text", text, options))
+            note = current().note_on(current().source_for("text", options.source), text)
+            return _answer(lambda: by_value("text", text, options), note)
         return _answer(lambda: current().by_id(id, options.k, options.source, options.target))
 
     @app.post("/api/search/image")
@@ -147,8 +148,8 @@ def create_app(current: CurrentBuild, *, hosts: frozenset[str] | None) -> FastAP
     return app
 
 
-def _answer(search: Callable[[], list[Hit]]) -> Response:
-    start, note = time.perf_counter(), ""
+def _answer(search: Callable[[], list[Hit]], note: str = "") -> Response:
+    start = time.perf_counter()
     try:
         hits = search()
     except NoKnownWord as error:

@@ -11,6 +11,8 @@ import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.config.loading import load_config
+from rdcmh_jax.config.overrides import override
+from rdcmh_jax.config.schema import Config
 from rdcmh_jax.data.arrays.formats import is_array_file, read_variables
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.load import load_collection
@@ -19,9 +21,10 @@ from rdcmh_jax.data.tables.columns import expected_names
 from rdcmh_jax.data.tables.formats import TABLE_SUFFIXES, open_table
 from rdcmh_jax.data.tables.table import fold_name
 from rdcmh_jax.errors import RdcmhError, suggest
+from rdcmh_jax.files import read_json
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.model.storage import load_model, model_fingerprint
-from rdcmh_jax.search.folder import check_free, holds_index
+from rdcmh_jax.search.folder import COLUMNS, check_free, damaged, holds_index, read_manifest
 from rdcmh_jax.search.index import Index
 from rdcmh_jax.search.items import Items, encode_items
 from rdcmh_jax.search.rows import Batch
@@ -30,6 +33,7 @@ from rdcmh_jax.search.writing import Written, append, build, check_same_model
 logger = logging.getLogger(__name__)
 
 _NAMING = ("text", "labels", "views", "id", "image_column", "images")
+_READING = ("label_separator", "items_in")
 
 
 def index_collection(
@@ -49,13 +53,31 @@ def index_collection(
         check_same_model(out, fingerprint)
     else:
         check_free(out, overwrite=overwrite)
-    has_run = workdir is not None and (workdir / "config.json").is_file()
-    config = data_config(load_config(workdir / "config.json").data if workdir and has_run else None, given)
+    if workdir and (workdir / "config.json").is_file():
+        config = data_config(load_config(workdir / "config.json").data, given)
+    else:
+        config = data_config(_as_built(out) if adding else None, given)
     dataset = load_collection(config)
     if adding and not dataset.fields and not config.id:
         _check_ids_are_real(dataset, out)
     batches = _not_all_empty(encode_items(model, _items(model, dataset, fields)), dataset.name)
-    return append(out, fingerprint, batches) if adding else build(out, model, batches, overwrite=overwrite)
+    if adding:
+        return append(out, fingerprint, batches)
+    columns = {key: getattr(config, key) for key in (*_NAMING, *_READING)}
+    if Path(config.images).is_absolute():
+        del columns["images"]  # a place, not a name
+    return build(out, model, batches, overwrite=overwrite, columns=columns)
+
+
+def _as_built(index: Path) -> DataConfig | None:
+    """How the index's first files were read, if it was built from files."""
+    path = index / read_manifest(index).data / COLUMNS
+    if not path.is_file():
+        return None
+    try:
+        return override(Config(), {f"data.{key}": value for key, value in read_json(path).items()}).data
+    except (RdcmhError, AttributeError) as error:
+        raise damaged(index, f"{COLUMNS} cannot be read") from error
 
 
 def data_config(run: DataConfig | None, given: Mapping[str, Any]) -> DataConfig:
@@ -70,7 +92,7 @@ def data_config(run: DataConfig | None, given: Mapping[str, Any]) -> DataConfig:
     if config.name or not wanted:
         return config
     present = _names_in(config, run)
-    inherited: dict[str, Any] = {key: getattr(run, key) for key in ("label_separator", "items_in")}
+    inherited: dict[str, Any] = {key: getattr(run, key) for key in _READING}
     for key, value in wanted.items():
         names = [value] if isinstance(value, str) else value
         if kept := [name for name in names if name == "none" or _matches(name, present)]:

@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 FORMAT = "rdcmh-index"
 FORMAT_VERSION = 1
 MANIFEST = "index.json"
+COLUMNS = "columns.json"
 LOCK_SECONDS = 60.0
 _DATA = re.compile(r"data-[0-9a-f]{16}")
 # What a first build leaves behind if it is killed, and what file managers drop anywhere.
@@ -81,8 +82,8 @@ def check_free(folder: Path, *, overwrite: bool) -> None:
     if holds_index(folder):
         if not overwrite:
             raise RdcmhError(
-                f"{folder} already holds an index. Extend it with --add (Index.open), "
-                "or replace it with --overwrite (overwrite=True)."
+                f"{folder} already holds an index. Extend it with --add, or replace it with --overwrite. "
+                "In Python, use Index.open or overwrite=True."
             )
     elif folder.exists() and not (
         folder.is_dir() and all(_LEFTOVERS.fullmatch(path.name) for path in folder.iterdir())

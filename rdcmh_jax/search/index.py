@@ -135,10 +135,13 @@ class Index:
             return searcher.by_id(id, k, source, target)
         ((name, value),) = query.items()
         try:
-            return searcher.by_value(name, value, k, target, rerank)
+            hits = searcher.by_value(name, value, k, target, rerank)
         except NoKnownWord as error:
             logger.warning("%s", error)
             return []
+        if note := searcher.note_on(name, value):
+            logger.info("%s", note)
+        return hits
 
     def codes(self, modality: str) -> tuple[list[str], np.ndarray]:
         """The ids of the items that have this modality, and their codes as `Model.encode` gives them."""

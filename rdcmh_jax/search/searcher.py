@@ -114,6 +114,12 @@ class Searcher:
         with self.database.reading() as connection:
             return self._rank(connection, outputs, k, self._target(connection, source, target), rerank)
 
+    def note_on(self, source: str, value: Any) -> str:
+        """Names the words of a text query that play no part in the search."""
+        words = self.model.tower(source).extractor.ignored_words(value) if isinstance(value, str) else []
+        listed = ", ".join(words[:10]) + (", ..." if len(words) > 10 else "")
+        return f"Ignored, as the model does not know them: {listed}." if words else ""
+
     def by_id(self, name: Any, k: int, source: str | None, target: str | None) -> list[Hit]:
         """From the item's stored code. Within one modality, the item itself is left out."""
         _check_k(k)

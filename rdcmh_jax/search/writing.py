@@ -1,13 +1,14 @@
 """Building an index and adding to one. Either takes effect whole or not at all."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.files import write_json
 from rdcmh_jax.search import rows
 from rdcmh_jax.search.database import Database
-from rdcmh_jax.search.folder import Manifest, building, read_manifest, write_lock
+from rdcmh_jax.search.folder import COLUMNS, Manifest, building, read_manifest, write_lock
 
 if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
@@ -21,8 +22,18 @@ class Written(NamedTuple):
     total: int
 
 
-def build(folder: Path, model: "Model", batches: Iterable[rows.Batch], *, overwrite: bool) -> Written:
+def build(
+    folder: Path,
+    model: "Model",
+    batches: Iterable[rows.Batch],
+    *,
+    overwrite: bool,
+    columns: Mapping[str, Any] | None = None,
+) -> Written:
+    """`columns` says how the items' files were read, so that later ones are read alike."""
     with building(folder, model, overwrite=overwrite) as manifest:
+        if columns:
+            write_json(folder / manifest.data / COLUMNS, dict(columns))
         Database(folder / manifest.data).create()
         return _write(folder, manifest, batches)
 

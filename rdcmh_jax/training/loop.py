@@ -1,5 +1,6 @@
 """The loop of phases, shared by every method that trains networks."""
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from rdcmh_jax.training.objective import Memory, Objective
 from rdcmh_jax.training.problem import History, Problem
 from rdcmh_jax.training.recorder import Recorder
 from rdcmh_jax.training.trainer import Trainer
+
+logger = logging.getLogger(__name__)
 
 CONVERGENCE_WINDOW = 50
 
@@ -31,6 +34,8 @@ def train_networks(problem: Problem, objective: Objective, recorder: Recorder) -
     progress, history = recorder.restore(trainer.initial)
     progress = progress._replace(state=replicate(progress.state))
     done, phases = len(history.get("step", [])), -(-config.steps // config.phase_steps)
+    if done >= phases:
+        logger.info("That was the last step, so the run is only scored again. --overwrite trains it anew.")
 
     bar = progress_bar(
         "training", phases * config.phase_steps, unit="step", initial=done * config.phase_steps

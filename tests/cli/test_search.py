@@ -95,6 +95,26 @@ def test_new_files_take_the_runs_columns_where_they_have_them(rdcmh):
     assert (hit.id, hit.text, hit.fields) == ("n", "red cap", {"blurb": "a blue thing to wear"})
 
 
+@pytest.mark.parametrize("model", ["", "--workdir run/model"])
+def test_with_no_run_new_files_take_the_indexs_columns(rdcmh, model):
+    Path("new.csv").write_text("code,words,blurb,kind\nn,red cap,a blue thing to wear on the head,cap\n")
+    rdcmh(f"index --data new.csv --out index --add {model}")
+    hits = {hit.id: hit for hit in Index.open("index").search(text="red", target="text")}
+    assert (hits["n"].text, hits["n"].labels) == ("red cap", ["cap"])
+
+
+def test_ignored_words_are_named(rdcmh):
+    assert "does not know them: bagg." in rdcmh("search index --text red,bagg").err
+    assert rdcmh("search index --text red").err == ""
+
+
+def test_a_mistyped_or_unfinished_run_is_named_as_such(rdcmh):
+    assert "no folder rnu. Did you mean 'run'?" in rdcmh("index --workdir rnu --out new", 2).err
+    assert "Did you mean 'photos'?" in rdcmh("index --workdir run --images photo --out new", 2).err
+    Path("half/checkpoints").mkdir(parents=True)
+    assert "resume" in rdcmh("index --workdir half --out new", 2).err
+
+
 def test_a_folder_of_pictures_is_added_with_the_indexs_own_model(rdcmh):
     Path("more").mkdir()
     Image.new("RGB", (9, 9), "yellow").save("more/y.png")

@@ -43,6 +43,7 @@ def test_words_pictures_and_items_are_searched(client, picture):
     assert ids(client.get("/api/search?id=r&source=image&target=image")) == "gb"
     nothing = client.get("/api/search?text=purple").json()
     assert nothing["hits"] == [] and "no word" in nothing["note"]
+    assert client.get("/api/search?text=red+bagg").json()["note"].endswith(": bagg.")
 
 
 def test_the_index_is_described_and_browsed(client):

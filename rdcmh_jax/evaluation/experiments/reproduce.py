@@ -117,7 +117,7 @@ def _work(planner: Planner, store: Store, jobs: list[Job]) -> None:
 
     queue = deque(job for job in jobs if not settled(records.get(job.name)))
     if jobs:
-        logger.info("%d runs, of which %d are done already.", len(jobs), len(jobs) - len(queue))
+        logger.info("Runs: %d, with %d done already.", len(jobs), len(jobs) - len(queue))
     passed_over: set[tuple[str, int]] = set()
     while queue:
         job = queue.popleft()

@@ -80,7 +80,8 @@ function showHits({ hits, milliseconds, note }, k) {
   results.className = kind === "text" ? "texts" : "";
   const subject = query.file ? "your picture" : query.id ? `item ${shortened(query.id, 16)}` : `“${query.text}”`;
   element("status").textContent =
-    `${counted(hits.length, "result")} for ${shortened(subject, 80)} in ${milliseconds.toFixed(1)}\u00a0ms`;
+    `${counted(hits.length, "result")} for ${shortened(subject, 80)} in ${milliseconds.toFixed(1)}\u00a0ms` +
+    (note ? `. ${shortened(note, 120)}` : "");
   element("more").hidden = hits.length < k || k + PAGE > info.limits.k;
   element("target-choice").hidden = target.length < 2;
   preview.hidden = true; // until it has loaded
