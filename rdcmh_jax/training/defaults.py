@@ -26,11 +26,11 @@ def resolve(config: Config, dataset: Dataset, method_defaults: Settings) -> Conf
             config, {f"{name}.{key}": value for key, value in vars(encoders[name]).items()}
         )
     end_to_end = any(encoder.finetune for encoder in encoders.values())
-    small = all(encoder.head == "kernel" for encoder in encoders.values())
+    kernels = [encoder.head == "kernel" for encoder in encoders.values()]
     # Several labels an item rank in finer steps, which need a smaller margin and a sharper hinge.
     single_label = dataset.train_labels.sum(axis=1).max(initial=0) == 1
-    if small or end_to_end:
-        steps = 400 if small and single_label else 1000
+    if any(kernels) or end_to_end:
+        steps = 400 if all(kernels) and single_label else 1000
     else:
         steps = 100 * min(max(len(dataset.train) // 650, 30), 50)  # about 20 epochs
     return with_defaults(
@@ -66,7 +66,8 @@ def resolve_encoder(config: Config, dataset: Dataset, name: str) -> EncoderConfi
         raise RdcmhError(f"{backbone} trains whole, from scratch: leave {name}.finetune and .weights unset.")
     if finetune and given.head == "kernel":
         raise RdcmhError(f"The kernel layer needs frozen features. Set {name}.head=mlp or {name}.finetune=0.")
-    fits_kernel = len(dataset.train) <= given.anchors and not finetune
+    # A typed word or two lie far from every anchor, where a kernel layer answers with the commonest label.
+    fits_kernel = len(dataset.train) <= given.anchors and not finetune and modality.kind != "text"
     head = given.head or ("linear" if backbone == "cnn-f" else "kernel" if fits_kernel else "mlp")
     defaults: Settings = {
         "backbone": backbone,
