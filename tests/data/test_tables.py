@@ -270,3 +270,9 @@ def test_a_line_of_totals_does_not_spoil_the_split(read):
 def test_a_placeholder_is_no_label_but_a_minus_beside_a_plus_is(read, cells, names):
     dataset = read([HEADER, *([*row[:2], cell] for row, cell in zip(ROWS, cells * 5, strict=True))])
     assert dataset.label_names == names
+
+
+def test_a_label_in_another_unicode_form_is_the_same_label(read):
+    cells = ["Café", "Café", "Cafe\u0301", "\uff23afé"] * 5
+    dataset = read([HEADER, *([*row[:2], cell] for row, cell in zip(ROWS, cells, strict=True))])
+    assert dataset.label_names == ("Café",)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
@@ -88,4 +89,4 @@ def _tidy(label: str) -> str:
 
 
 def _key(label: str) -> str:
-    return _tidy(label).casefold().replace("’", "'")
+    return unicodedata.normalize("NFKC", _tidy(label)).casefold().replace("’", "'")
