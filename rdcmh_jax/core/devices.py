@@ -41,16 +41,20 @@ class RowMapper:
     """Applies `function(weights, rows)` with the rows divided among this host's devices.
 
     Batches are padded to one of three sizes, so that any number of rows needs at most three compilations.
+    With `one_size`, a row's last digits do not depend on how many rows come with it.
     """
 
-    def __init__(self, function: Callable, weights: Any, rows_per_device: int) -> None:
+    def __init__(
+        self, function: Callable, weights: Any, rows_per_device: int, *, one_size: bool = False
+    ) -> None:
         mesh = Mesh(np.array(jax.local_devices()), (AXIS,))
         whole, divided = PartitionSpec(), PartitionSpec(AXIS)
         self.compiled = jax.jit(
             jax.shard_map(function, mesh=mesh, in_specs=(whole, divided), out_specs=divided)
         )
         self.weights = jax.device_put(weights, NamedSharding(mesh, whole))
-        self.sizes = [size * mesh.size for size in (1, min(16, rows_per_device), rows_per_device)]
+        smaller = () if one_size else (1, min(16, rows_per_device))
+        self.sizes = [size * mesh.size for size in (*smaller, rows_per_device)]
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         size = next((size for size in self.sizes if size >= len(rows)), self.sizes[-1])

@@ -102,17 +102,17 @@ class Extractor:
                 if start + CHUNK < len(modality):
                     pending = reader.submit(read, start + CHUNK)
                 if inputs is not None:
-                    fresh = self._extract(inputs)
+                    fresh = self._extract(inputs, bulk=True)
                     cache.put([digests[index] for index in missing], fresh)
                     for index, features in zip(missing, fresh, strict=True):
                         found[index] = features
                 yield np.stack(found)
 
-    def _extract(self, inputs: np.ndarray) -> np.ndarray:
+    def _extract(self, inputs: np.ndarray, *, bulk: bool = False) -> np.ndarray:
         if self.backbone == "pixels":
             # Ink on white: a plain background then adds nothing to a cosine.
             return 1 - inputs.reshape(len(inputs), -1).astype(np.float32) / 255
-        return (self.bulk_network if len(inputs) == CHUNK else self.network)(inputs)
+        return (self.bulk_network if bulk else self.network)(inputs)
 
     @cached_property
     def network(self) -> RowMapper:
@@ -120,12 +120,12 @@ class Extractor:
 
     @cached_property
     def bulk_network(self) -> RowMapper:
-        """For whole chunks, which repay a longer compilation. An accelerator picks its own convolutions."""
-        network = build_backbone(self.backbone)
-        if not isinstance(network, ResNet) or jax.default_backend() != "cpu":
-            return self.network
-        batch = BULK_BATCH if math.prod(self.size) <= BULK_PIXELS else NETWORK_BATCH
-        return RowMapper(network.clone(winograd=True).apply, self.weights, batch)
+        """For all that is cached. It is one program, so features are the same whatever the cache held."""
+        network, batch = build_backbone(self.backbone), NETWORK_BATCH
+        if isinstance(network, ResNet) and jax.default_backend() == "cpu":  # an accelerator picks its own way
+            network = network.clone(winograd=True)
+            batch = BULK_BATCH if math.prod(self.size) <= BULK_PIXELS else NETWORK_BATCH
+        return RowMapper(network.apply, self.weights, batch, one_size=True)
 
     @cached_property
     def _identity(self) -> str:

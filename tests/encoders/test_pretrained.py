@@ -5,7 +5,7 @@ import pytest
 
 from rdcmh_jax.data.images import Images
 from rdcmh_jax.encoders.backbones import build_backbone, load_pretrained
-from rdcmh_jax.model.extractor import CHUNK, Extractor
+from rdcmh_jax.model.extractor import Extractor
 
 
 @pytest.mark.parametrize(
@@ -24,12 +24,14 @@ def test_image_features_match_the_reference(name, height, width, references, onl
     np.testing.assert_allclose(features, references.outputs[f"{name}_{height}x{width}"], atol=1e-4, rtol=0)
 
 
-def test_a_whole_chunk_by_winograd_matches_the_reference(references, online):
-    extractor = Extractor("resnet18", (75, 53), weights=online(load_pretrained, "resnet18"))
-    features = extractor.features(Images.of(list(references.seeded_images(75, 53)) * (CHUNK // 2)))
-    assert "bulk_network" in vars(extractor)
-    assert "network" not in vars(extractor)
+def test_many_pictures_match_the_reference_to_the_same_digits_whatever_is_cached(references, online):
+    extractor = Extractor("resnet18", (75, 53), cached=True, weights=online(load_pretrained, "resnet18"))
+    noise = np.random.default_rng(0).integers(0, 256, (70, 75, 53, 3), np.uint8)
+    pictures = [*noise, *references.seeded_images(75, 53)]
+    extractor.features(Images.of(pictures[-2::-1]))
+    features = extractor.features(Images.of(pictures))  # one picture is new
     np.testing.assert_allclose(features[-2:], references.outputs["resnet18_75x53"], atol=1e-4, rtol=0)
+    np.testing.assert_array_equal(features, extractor.bulk_network(np.stack(pictures)))
 
 
 def test_minilm_matches_the_reference_whatever_the_padding(references, online):

@@ -109,7 +109,7 @@ def test_sqrt_standardize_evens_out_columns_but_not_a_nearly_dead_one():
 def test_features_are_cached_by_content(monkeypatch):
     computed = []
 
-    def extract(self, inputs):
+    def extract(self, inputs, bulk):
         computed.append(len(inputs))
         return inputs[:, 0, 0].astype(np.float32)
 
