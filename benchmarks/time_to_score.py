@@ -33,8 +33,8 @@ def rdcmh_point(config: Config, metric: str) -> tuple[float, float]:
     return run.seconds, mean_score(run.metrics, metric)
 
 
-def dcmh_curves(config: Config, metric: str, epochs: int, rates: list[float]) -> dict[float, Curve]:
-    from benchmarks.torch_dcmh import train_dcmh
+def dcmh_curve(config: Config, metric: str, epochs: int, setting: list[float]) -> Curve:
+    from benchmarks.torch_dcmh import Setting, train_dcmh
     from rdcmh_jax.training.problem import prepare
 
     dataset = load_dataset(config.data)
@@ -43,38 +43,34 @@ def dcmh_curves(config: Config, metric: str, epochs: int, rates: list[float]) ->
         for name, view in prepare(config, dataset).views.items()
     }
     training = {name: x[dataset.train] for name, x in features.items()}
-    scored = set(np.geomspace(1, epochs, 16).round().astype(int))
-    curves: dict[float, Curve] = {rate: [] for rate in rates}
-    for rate, curve in curves.items():
-        for epoch, seconds, encode in train_dcmh(
-            training, dataset.train_labels, bits=config.bits, epochs=epochs, learning_rate=rate
-        ):
-            if epoch in scored:
-                query, database = (
-                    {name: encode(name, x[rows]) for name, x in features.items()}
-                    for rows in (dataset.query, dataset.database)
-                )
-                codes = Codes(
-                    config.bits,
-                    query,
-                    database,
-                    dataset.labels[dataset.query],
-                    dataset.labels[dataset.database],
-                )
-                curve.append((seconds, mean_score(score(codes, protocols=("encoded",)), metric)))
-    return curves
+    scored = set(np.geomspace(1, epochs, 24).round().astype(int))
+    curve = []
+    for epoch, seconds, encode in train_dcmh(
+        training, dataset.train_labels, Setting(*setting), bits=config.bits, epochs=epochs
+    ):
+        if epoch in scored:
+            query, database = (
+                {name: encode(name, x[rows]) for name, x in features.items()}
+                for rows in (dataset.query, dataset.database)
+            )
+            labels = dataset.labels[dataset.query], dataset.labels[dataset.database]
+            codes = Codes(config.bits, query, database, *labels)
+            curve.append((seconds, mean_score(score(codes, protocols=("encoded",)), metric)))
+    return curve
 
 
 def plot(path: str, title: str, metric: str, curves: dict[str, Curve]) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(4.6, 3.2), layout="constrained")
     axes = figure.subplots()
     for name, curve in curves.items():
         axes.plot(*zip(*curve, strict=True), marker="o", markersize=4, label=name)
-    axes.set(
-        title=title, xscale="log", xlabel="seconds of training", ylabel=f"{metric}, mean of both directions"
-    )
+    axes.set(title=title, xscale="log", xlabel="seconds of training", ylabel=f"{metric}, both directions")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     figure.legend(loc="outside lower center", ncols=2, fontsize="small")
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=110)
@@ -86,26 +82,26 @@ def main() -> None:
     parser.add_argument("--metric", default="map")
     parser.add_argument("--epochs", type=int, default=500, help="DCMH's; its paper runs 500")
     parser.add_argument(
-        "--rates", type=float, nargs="+", default=[3e-4, 1e-3, 3e-3], help="DCMH's best is kept"
+        "--dcmh", type=float, nargs=3, default=[3e-3, 1, 1e-3], metavar=("RATE", "GAMMA", "ETA")
     )
-    parser.add_argument("--steps", type=int, nargs="+", default=[25, 100, 400], help="RDCMH's runs")
+    parser.add_argument("--steps", type=int, nargs="+", default=[100, 200, 400], help="RDCMH's runs")
     parser.add_argument("--plot", help="a PNG file to write")
     args = parser.parse_args()
     config = override(load_config(args.config), {"data.validation": True, "bits": 64})
 
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        curves = pool.submit(dcmh_curves, config, args.metric, args.epochs, args.rates).result()
+        theirs = pool.submit(dcmh_curve, config, args.metric, args.epochs, args.dcmh).result()
         ours = [
             pool.submit(rdcmh_point, override(config, {"train.steps": steps}), args.metric).result()
             for steps in args.steps
         ]
-    rate = max(curves, key=lambda rate: curves[rate][-1][1])
-    total, final = curves[rate][-1]
-    levelled = next(seconds for seconds, value in curves[rate] if value >= 0.99 * final)
+    total, final = theirs[-1]
+    levelled = next(seconds for seconds, value in theirs if value >= 0.99 * final)
+    best_seconds, best = max(theirs, key=lambda point: point[1])
 
     print(f"| Run | Seconds | {args.metric} |\n|---|---|---|")
-    for tried, curve in curves.items():
-        print(f"| DCMH, rate {tried:g}, {args.epochs} epochs | {curve[-1][0]:.1f} | {curve[-1][1]:.3f} |")
+    print(f"| DCMH, {args.epochs} epochs | {total:.1f} | {final:.3f} |")
+    print(f"| DCMH, at its best | {best_seconds:.1f} | {best:.3f} |")
     for steps, (seconds, value) in zip(args.steps, ours, strict=True):
         print(f"| RDCMH, {steps} steps | {seconds:.1f} | {value:.3f} |")
     sooner = min((seconds for seconds, value in ours if value >= final), default=None)
@@ -119,7 +115,7 @@ def main() -> None:
             args.plot,
             config.name,
             args.metric,
-            {"RDCMH, compiling included": ours, "DCMH in PyTorch": curves[rate]},
+            {"RDCMH, compiling included": ours, "DCMH in PyTorch": theirs},
         )
 
 

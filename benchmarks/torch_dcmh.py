@@ -1,12 +1,13 @@
 """A plain PyTorch DCMH (Jiang and Li, 2017, Algorithm 1): the baseline of `benchmarks.time_to_score`.
 
 As in the paper, each epoch trains the image network and then the text network, in batches of 128 against
-the stored outputs of all rows, and then sets B; gamma and eta are 1. It is given RDCMH's scaled features,
-512-wide networks and Adam, with which it trains faster than with the paper's wider networks and SGD.
+the stored outputs of all rows, and then sets B. It is given RDCMH's scaled features, 512-wide networks and
+Adam, with which it trains faster and better than with the paper's wider networks and SGD.
 """
 
 import time
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +17,17 @@ BATCH = 128
 Encode = Callable[[str, np.ndarray], np.ndarray]
 
 
+class Setting(NamedTuple):
+    """The paper's gamma and eta are 1. Its balance term sums outputs up to an epoch old, so under Adam
+    such an eta makes every bit swing back and forth, and nothing is learnt."""
+
+    learning_rate: float
+    gamma: float  # the weight of quantization
+    eta: float  # the weight of bit balance
+
+
 def train_dcmh(
-    features: dict[str, np.ndarray], labels: np.ndarray, *, bits: int, epochs: int, learning_rate: float
+    features: dict[str, np.ndarray], labels: np.ndarray, setting: Setting, *, bits: int, epochs: int
 ) -> Iterator[tuple[int, float, Encode]]:
     """After each epoch, yields its number, the seconds spent training so far, and the encoders."""
     torch.manual_seed(0)
@@ -28,7 +38,10 @@ def train_dcmh(
         name: nn.Sequential(nn.Linear(x.shape[1], 512), nn.ReLU(), nn.Linear(512, bits))
         for name, x in inputs.items()
     }
-    optimizers = {name: torch.optim.Adam(net.parameters(), learning_rate) for name, net in networks.items()}
+    optimizers = {
+        name: torch.optim.Adam(network.parameters(), setting.learning_rate, fused=True)
+        for name, network in networks.items()
+    }
     stored = {name: torch.randn(items, bits) for name in inputs}
 
     def encode(name: str, rows: np.ndarray) -> np.ndarray:
@@ -47,8 +60,9 @@ def train_dcmh(
                 likelihood = nn.functional.binary_cross_entropy_with_logits(theta, similar, reduction="sum")
                 quantization = (codes[rows] - outputs).square().sum()
                 balance = (stored[name].sum(0) + (outputs - outputs.detach()).sum(0)).square().sum()
+                loss = likelihood + setting.gamma * quantization + setting.eta * balance
                 optimizers[name].zero_grad()
-                ((likelihood + quantization + balance) / (items * BATCH)).backward()
+                (loss / (items * BATCH)).backward()
                 optimizers[name].step()
         seconds += time.perf_counter() - start
         yield epoch, seconds, encode
