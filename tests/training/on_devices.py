@@ -25,7 +25,8 @@ def measure(folder, backbone, batch_size):
     data = DataConfig(
         paths=(f"{folder}/items.csv",), images=f"{folder}/photos", text=("title",), labels=("colour",)
     )
-    settings = {"bits": 8, "image.backbone": backbone, "image.dropout": 0, "train.batch_size": batch_size}
+    settings = {"bits": 8, "image.backbone": backbone, "train.batch_size": batch_size}
+    settings |= {"image.dropout": 0, "text.dropout": 0}  # each device draws its own masks
     dataset = load_dataset(data)
     config = resolve(override(Config(data=data), settings), dataset, DEFAULTS)
     trainer = Trainer(prepare(config, dataset), RankingObjective(config.bits, config.loss))
