@@ -65,6 +65,12 @@ def bag_of_words(texts: Iterable[str], vocabulary: Sequence[str]) -> scipy.spars
     return scipy.sparse.csr_array(parts, shape=(len(starts) - 1, len(vocabulary)))
 
 
+def unknown_words(text: str, vocabulary: Sequence[str]) -> list[str]:
+    """The words that `bag_of_words` leaves out, once each and in order."""
+    index = _word_index(tuple(vocabulary))
+    return [word for word in dict.fromkeys(tokenize(text)) if word not in index]
+
+
 @functools.lru_cache(maxsize=8)
 def _word_index(vocabulary: tuple[str, ...]) -> dict[str, int]:
     return {word: column for column, word in enumerate(vocabulary)}

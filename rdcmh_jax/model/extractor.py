@@ -14,8 +14,7 @@ import numpy as np
 from rdcmh_jax.core.devices import RowMapper
 from rdcmh_jax.data.images import Images
 from rdcmh_jax.data.modalities import Features, Matrix, Modality, Texts
-from rdcmh_jax.data.text import bag_of_words
-from rdcmh_jax.data.text import tokenize as split_words
+from rdcmh_jax.data.text import bag_of_words, unknown_words
 from rdcmh_jax.encoders.backbones import BACKBONES, build_backbone
 from rdcmh_jax.encoders.resnet import ResNet
 from rdcmh_jax.encoders.tokenizer import has_known_token, tokenize
@@ -63,12 +62,7 @@ class Extractor:
 
     def ignored_words(self, text: str) -> list[str]:
         """The words of a text that a bag of words has no place for."""
-        words = list(dict.fromkeys(split_words(text))) if self.backbone == "words" else []
-        return [word for word in words if word not in self._known_words]
-
-    @cached_property
-    def _known_words(self) -> frozenset[str]:
-        return frozenset(self.vocabulary)
+        return unknown_words(text, self.vocabulary) if self.backbone == "words" else []
 
     def features(self, modality: Modality, *, quiet: bool = False) -> Matrix:
         """A row of features for each of the modality's rows, of which there is at least one."""

@@ -108,7 +108,8 @@ def create_app(current: CurrentBuild, *, hosts: frozenset[str] | None) -> FastAP
         if (text is None) == (id is None):
             raise RdcmhError("Give either text or id.")
         if text is not None:
-            note = current().note_on(current().source_for("text", options.source), text)
+            searcher = current()
+            note = searcher.note_on(searcher.source_for("text", options.source), text)
             return _answer(lambda: by_value("text", text, options), note)
         return _answer(lambda: current().by_id(id, options.k, options.source, options.target))
 
