@@ -56,7 +56,7 @@ def test_the_seed_alone_decides_the_codes(rdcmh, toy_features, tmp_path):
         (["--config", "emoji", "--workdir", "gs://bucket/run"], "not a local folder"),
         (["--config", "emoji", "--config.image.backbone=minilm"], "reads text"),
         (["--config", "emoji", "--hosts", "2"], "--coordinator"),
-        (["--cofnig", "emoji"], "Did you mean '--config'"),
+        (["--cofnig", "emoji"], "unrecognized arguments: --cofnig emoji. Did you mean '--config'"),
         (["--config", "emoji", "--bits", "32"], "Did you mean '--config.bits'"),
         (["--labels", "type,", "colour"], "in quotes"),
         (["--zzz"], "See `rdcmh train --help`"),

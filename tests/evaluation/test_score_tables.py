@@ -28,7 +28,8 @@ def test_scores_stand_beside_chance():
     labels = np.array([[1], [0]], np.uint8)
     lines = format_scores(score(Codes(8, {"image": CODE}, {"text": CODE}, labels, labels))).splitlines()
     assert " ".join(lines[2].split()) == "image -> text encoded 0.5000 0.5000 0.5000 0.2500 0.3750 / 0.4077"
-    assert "encoded: 1 of 2 queries have nothing relevant and score 0." in lines
+    assert lines[-2] == "encoded: 1 of 2 queries have nothing relevant and score 0."
+    assert lines[-1].startswith("encoded: 1 of 2 items have no label")
 
 
 def test_unlabeled_items_are_owned_up_to_with_the_score_among_the_rest():
