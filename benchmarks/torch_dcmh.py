@@ -19,7 +19,7 @@ Encode = Callable[[str, np.ndarray], np.ndarray]
 
 class Setting(NamedTuple):
     """The paper's gamma and eta are 1. Its balance term sums outputs up to an epoch old, so under Adam
-    such an eta makes every bit swing back and forth, and nothing is learnt."""
+    such an eta makes every bit swing back and forth, and little is learnt."""
 
     learning_rate: float
     gamma: float  # the weight of quantization
