@@ -5,7 +5,6 @@ import argparse
 import numpy as np
 
 from rdcmh_jax import fit
-from rdcmh_jax.evaluation.items import first_rows
 
 CUTOFFS = (1, 5, 10)
 TRIED = ((0.1, 2.0), (0.5, 1.0), (0.5, 2.0))  # the ridge, and the power of a component's correlation
@@ -21,14 +20,14 @@ def both_directions(config: str, settings: dict) -> np.ndarray:
         config, method="cca-itq", settings=settings | {"options.components": 0, "options.iterations": 0}
     )
     data = run.dataset
-    groups = data.query if data.groups is None else data.groups[data.query]
-    pictures = first_rows(groups)[0]
+    groups = np.arange(len(data)) if data.groups is None else data.groups
+    pictures, _ = data.pictures(data.query)
     image, text = (
         run.model.outputs(name, data.modalities[name].take(rows))
-        for name, rows in (("image", data.query[pictures]), ("text", data.query))
+        for name, rows in (("image", pictures), ("text", data.query))
     )
     cosines = image @ text.T / np.outer(np.linalg.norm(image, axis=1), np.linalg.norm(text, axis=1))
-    own = groups[pictures, None] == groups
+    own = groups[pictures, None] == groups[data.query]
     return np.array([recalls(cosines, own), recalls(cosines.T, own.T)])
 
 

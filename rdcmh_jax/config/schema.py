@@ -12,6 +12,12 @@ MAX_BITS = 4096
 ANCHORS = 4096
 # These change no result. The data is compared by content, wherever it now lies.
 INCIDENTAL = ("name", "examples", "train.checkpoint_seconds", "data.paths", "data.images")
+LABEL_LAYERS = ("kernel", "classifier")  # the heads that start with a layer fitted to the labels
+# What was chosen for one backbone or head says nothing about another.
+BELONGS_TO = {
+    "backbone": ("weights", "finetune", "backbone_learning_rate", "size", "scaling"),
+    "head": ("hidden", "dropout", "input_dropout", "skip"),
+}
 
 Settings = dict[str, Any]
 """Values by dotted key, such as `{"train.steps": 500}`."""

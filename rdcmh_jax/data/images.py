@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -159,6 +160,7 @@ class Images:
             return encoded.getvalue()
         return reference if isinstance(reference, bytes) else _read_file(reference)
 
+    @cached_property
     def typical_size(self) -> tuple[int, int]:
         """The median (height, width) of an evenly spaced sample."""
         rows = np.flatnonzero(self.present)

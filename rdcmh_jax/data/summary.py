@@ -81,7 +81,7 @@ def _describe(modality: Modality) -> dict[str, Any]:
         storage = "sparse" if scipy.sparse.issparse(values) else dense
         description |= {"dimensions": values.shape[1], "dtype": values.dtype.name, "storage": storage}
     elif not isinstance(modality, Texts) and description["items"]:
-        description["height"], description["width"] = modality.typical_size()
+        description["height"], description["width"] = modality.typical_size
     return description
 
 

@@ -101,7 +101,7 @@ class Results:
 
     def _small_pictures(self) -> str:
         images = self.data.modalities.get("image")
-        if isinstance(images, Images) and max(size := images.typical_size()) < SMALL_SIDE:
+        if isinstance(images, Images) and max(size := images.typical_size) < SMALL_SIDE:
             return f"The pictures are small: about {size[1]} x {size[0]} pixels."
         return ""
 

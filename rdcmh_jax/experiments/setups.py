@@ -9,7 +9,7 @@ from functools import cache, cached_property
 
 from rdcmh_jax.config.automatic import chosen_only
 from rdcmh_jax.config.overrides import OPTIONS, flatten, override, with_defaults
-from rdcmh_jax.config.schema import INCIDENTAL, Config, EncoderConfig, Settings, encoder_section
+from rdcmh_jax.config.schema import BELONGS_TO, INCIDENTAL, Config, EncoderConfig, Settings, encoder_section
 from rdcmh_jax.encoders.backbones import find_backbone
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.experiments import version_1
@@ -21,11 +21,6 @@ from rdcmh_jax.methods.registry import METHODS
 from rdcmh_jax.runs.defaults import resolve
 
 SHALLOW_BACKBONES = {"features": "features", "image": "pixels", "text": "words"}
-# What the user chose for one backbone or head says nothing about another.
-BELONGS_TO = {
-    "backbone": ("weights", "finetune", "backbone_learning_rate", "size", "scaling"),
-    "head": ("hidden", "dropout", "input_dropout", "skip"),
-}
 
 
 @dataclasses.dataclass(frozen=True)

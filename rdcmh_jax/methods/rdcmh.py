@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rdcmh_jax.config.schema import LossConfig, Settings
+from rdcmh_jax.config.schema import LABEL_LAYERS, LossConfig, Settings
 from rdcmh_jax.core.hamming import straight_through_sign
 from rdcmh_jax.core.losses import own_pair_loss, quantization_loss, ranking_losses
 from rdcmh_jax.core.similarity import same_content, semantic_similarity
@@ -173,7 +173,7 @@ def fit(problem: Problem, recorder: Recorder) -> Fit:
     if not config.loss.ranking_weight and not config.loss.pair_weight:
         raise RdcmhError("`loss.ranking_weight` and `loss.pair_weight` are both 0, so nothing is learned.")
     heads = {view.config.head for view in problem.views.values()}
-    reads_labels = config.loss.ranking_weight or heads & {"kernel", "classifier"}
+    reads_labels = config.loss.ranking_weight or heads.intersection(LABEL_LAYERS)
     if reads_labels and config.loss.guess_labels and not problem.labels.any(axis=1).all():
         guessed = recorder.once("pseudo-labels", lambda: {"labels": pseudo_labels(problem)})
         problem = dataclasses.replace(problem, labels=guessed["labels"], label_count=label_count(problem))

@@ -143,7 +143,7 @@ def fit_extractor(
 
         extractor = replace(extractor, weights=load_weights(description, weights), cached=True)
     if isinstance(modality, Images):
-        return replace(extractor, size=size or description.input_size(modality.typical_size()), resize=resize)
+        return replace(extractor, size=size or description.input_size(modality.typical_size), resize=resize)
     if isinstance(modality, Texts) and description.bag_of_words:
         extractor = replace(extractor, vocabulary=build_vocabulary(modality.values, vocabulary_size))
     if isinstance(modality, Texts) and description.tokens:

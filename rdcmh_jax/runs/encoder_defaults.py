@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Collection
 
-from rdcmh_jax.config.schema import ANCHORS, Config, EncoderConfig, Settings
+from rdcmh_jax.config.schema import ANCHORS, BELONGS_TO, LABEL_LAYERS, Config, EncoderConfig, Settings
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.images import Images
 from rdcmh_jax.data.modalities import Modality
@@ -13,11 +13,7 @@ from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.model.scaler import sample_rows, suggest_scaling
 
 MODULE_PIXELS_SIZE = (32, 32)
-DINOV2_PATCH = 14
 THUMBNAIL_SIDE = 100  # below it there is little but colour and outline, which a ResNet keeps better
-OF_A_BACKBONE = ("backbone", "finetune", "backbone_learning_rate", "size", "scaling")
-OF_A_HEAD = ("head", "hidden", "dropout", "input_dropout", "skip")
-LABEL_LAYERS = ("kernel", "classifier")
 DEFAULT_BACKBONES = {"features": "features", "text": "words", "image": "resnet18"}
 
 
@@ -26,11 +22,7 @@ def default_backbones(config: Config, dataset: Dataset, modules: Collection[str]
     pictures, image = dataset.modalities.get("image"), config.image
     if not isinstance(pictures, Images) or ("image" in modules and not image.backbone):
         return {}
-    # Weights or a size that are given with no backbone were meant for the ResNet.
-    for_resnet = image.weights or any(side % DINOV2_PATCH for side in image.size or ())
-    backbone = image.backbone or (
-        "resnet18" if for_resnet or min(pictures.typical_size()) < THUMBNAIL_SIDE else "dinov2-small"
-    )
+    backbone = image.backbone or _image_backbone(image, pictures)
     texts = dataset.modalities.get("text")
     if (
         texts is not None
@@ -39,6 +31,14 @@ def default_backbones(config: Config, dataset: Dataset, modules: Collection[str]
     ):
         return {"image.backbone": backbone, "text.backbone": "minilm+words"}
     return {"image.backbone": backbone}
+
+
+def _image_backbone(image: EncoderConfig, pictures: Images) -> str:
+    from rdcmh_jax.encoders.dinov2 import PATCH
+
+    # Weights or a size that are given with no backbone were meant for the ResNet.
+    for_resnet = image.weights or any(side % PATCH for side in image.size or ())
+    return "resnet18" if for_resnet or min(pictures.typical_size) < THUMBNAIL_SIDE else "dinov2-small"
 
 
 def suitable_defaults(
@@ -53,9 +53,9 @@ def suitable_defaults(
             or given.backbone not in (None, backbone)
             or (name in modules and not given.backbone)
         ):
-            unsuited |= {f"{name}.{key}" for key in OF_A_BACKBONE}
+            unsuited |= {f"{name}.{key}" for key in ("backbone", *BELONGS_TO["backbone"])}
         if (head := defaults.get(f"{name}.head")) and not _takes(head, given, dataset, name, modules):
-            unsuited |= {f"{name}.{key}" for key in OF_A_HEAD}
+            unsuited |= {f"{name}.{key}" for key in ("head", *BELONGS_TO["head"])}
     return {key: value for key, value in defaults.items() if key not in unsuited}
 
 
@@ -131,4 +131,4 @@ def _size(name: str, given: EncoderConfig, backbone: Backbone, modality: Modalit
         return ()
     if given.size is not None and len(given.size) != 2:
         raise RdcmhError(f"{name}.size is a height and a width, such as 128,96.")
-    return given.size or backbone.input_size(modality.typical_size())
+    return given.size or backbone.input_size(modality.typical_size)

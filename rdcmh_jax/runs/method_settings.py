@@ -6,14 +6,14 @@ from typing import Any
 
 from rdcmh_jax.config.automatic import chosen_only
 from rdcmh_jax.config.overrides import OPTIONS, flatten, override, parse
-from rdcmh_jax.config.schema import Config, Settings, encoder_section
+from rdcmh_jax.config.schema import BELONGS_TO, Config, Settings, encoder_section
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.encoders.backbones import find_backbone
 from rdcmh_jax.encoders.description import Backbone
 from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.methods.method import Method
 
-_OF_A_HEAD = ("head", "hidden", "dropout", "input_dropout", "anchors")
+_OF_A_HEAD = ("head", "anchors", *BELONGS_TO["head"])
 _OF_A_KIND = {"size": "image", "resize": "image", "max_tokens": "text", "vocabulary_size": "text"}
 _NEEDS: dict[str, Callable[[Backbone], object]] = {
     "weights": lambda backbone: backbone.pretrained,

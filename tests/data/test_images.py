@@ -52,7 +52,7 @@ def test_exif_rotation_is_applied_once(kind):
     exif[0x0112] = 6  # shown a quarter turn clockwise, so the left half becomes the top
     images = Images.of([encoded(image, kind, exif=exif)])
     pixels = images.load([0], (8, 4))[0]
-    assert images.typical_size() == (320, 160)
+    assert images.typical_size == (320, 160)
     assert pixels[:3].min() > 240
     assert pixels[5:].max() < 15
 
@@ -78,7 +78,7 @@ def test_all_kinds_of_reference_agree(photos):
         images = Images.of([path, str(path), path.read_bytes(), image, np.asarray(image), None])
     assert (images.load(np.arange(5), (3, 2)) == (70, 0, 0)).all()
     assert images.take([5, 0]).present.tolist() == [False, True]
-    assert images.typical_size() == (8, 6)
+    assert images.typical_size == (8, 6)
     assert decode_image(images.read_bytes(4)).getpixel((0, 0)) == (70, 0, 0)
     assert len(set(images.digests([0, 1, 2]))) == len(set(images.digests([3, 4]))) == 1
     assert images.digests([0]) != Images.of([photos / "008.png"]).digests([0])
@@ -174,7 +174,7 @@ def exif_with(*entries):
 )
 def test_odd_exif_harms_nothing_and_turns_once(exif, size):
     image = decode_image(encoded(NOISE, "JPEG", exif=exif))
-    assert image.size == Images.of([image]).typical_size()[::-1] == size
+    assert image.size == Images.of([image]).typical_size[::-1] == size
 
 
 def test_a_cameras_jpeg_over_the_limit_is_read_at_a_reduced_scale():
@@ -206,4 +206,4 @@ def test_a_picture_that_goes_during_a_run_is_named_once_and_ends_nothing(photos,
         assert images.take([3, 4]).load([0, 1], (1, 1))[:, 0, 0, 0].tolist() == [255, 40]
     assert np.flatnonzero(images.lost(range(20))).tolist() == [3]
     assert caplog.text.count("003.png") == 1
-    assert images.typical_size() == (8, 6)
+    assert images.typical_size == (8, 6)
