@@ -22,16 +22,6 @@ def distances(
 
 
 @jax.jit
-def laplacian_gram(
-    anchors: Float[Array, "n width"], sharpness: float
-) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
-    """`exp(-gamma * distance)` among the anchors, and gamma: `sharpness` over their mean distance."""
-    between = distances(anchors, anchors, squared=False)
-    gamma = sharpness / jnp.maximum(between.mean(), 1e-3)
-    return jnp.exp(-gamma * between), gamma
-
-
-@jax.jit
 def rbf(
     rows: Float[Array, "n width"], anchors: Float[Array, "anchors width"], gamma: float
 ) -> Float[Array, "n anchors"]:
@@ -48,7 +38,7 @@ def rbf_gamma(rows: Float[Array, "n width"], sharpness: float) -> Float[Array, "
 @jax.jit
 def whitener(gram: Float[Array, "n n"], ridge: float) -> Float[Array, "n n"]:
     """A matrix `W` for which `W' (gram + ridge I) W = I`."""
-    return _inverse_factor(gram, _safe(ridge, gram)).T
+    return inverse_factor(gram, _safe(ridge, gram)).T
 
 
 @jax.jit
@@ -59,15 +49,9 @@ def solve_ridge(
     return jax.scipy.linalg.cho_solve((_factor(gram, _safe(ridge, gram)), True), targets)
 
 
-@jax.jit
-def cross_fitted_ridge(
-    gram: Float[Array, "n n"], targets: Float[Array, "n outputs"], ridge: float
-) -> tuple[Float[Array, "n outputs"], Float[Array, "n outputs"]]:
-    """Kernel ridge regression's coefficients, and its prediction for each row when that is left out."""
-    inverse_factor = _inverse_factor(gram, ridge)
-    halfway = jnp.matmul(inverse_factor, targets, precision=EXACT)
-    coefficients = jnp.matmul(halfway.T, inverse_factor, precision=EXACT).T
-    return coefficients, targets - coefficients / jnp.sum(inverse_factor**2, axis=0)[:, None]
+def inverse_factor(gram: Float[Array, "n n"], ridge: ArrayLike) -> Float[Array, "n n"]:
+    """The inverse of the lower Cholesky factor of `gram + ridge I`."""
+    return jax.scipy.linalg.solve_triangular(_factor(gram, ridge), jnp.eye(len(gram)), lower=True)
 
 
 def _safe(ridge: float, gram: Array) -> Array:
@@ -76,7 +60,3 @@ def _safe(ridge: float, gram: Array) -> Array:
 
 def _factor(gram: Array, ridge: ArrayLike) -> Array:
     return jnp.linalg.cholesky(gram + ridge * jnp.eye(len(gram)))
-
-
-def _inverse_factor(gram: Array, ridge: ArrayLike) -> Array:
-    return jax.scipy.linalg.solve_triangular(_factor(gram, ridge), jnp.eye(len(gram)), lower=True)

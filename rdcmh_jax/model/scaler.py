@@ -29,7 +29,8 @@ class Scaler:
         if not self.hellinger:
             return features / self.scale
         shares = features / (abs(features).sum(-1, keepdims=True) + 1e-30)
-        return shares / (abs(shares) + 1e-9) ** 0.5
+        # Not a power of 0.5, which XLA takes many times longer over.
+        return shares / shares.__array_namespace__().sqrt(abs(shares) + 1e-9)
 
     def __call__(self, features: Any) -> Any:
         return ((self.uncentred(features) if self.hellinger else features) - self.mean) / self.scale

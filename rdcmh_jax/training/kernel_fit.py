@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from rdcmh_jax.core.devices import RowMapper
-from rdcmh_jax.core.kernels import cross_fitted_ridge, laplacian_gram
+from rdcmh_jax.core.tiled_ridge import laplacian_ridge
 from rdcmh_jax.encoders.kernel import KernelLayer
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.training.problem import Arrays, View
@@ -50,9 +49,8 @@ def ridge_scores(
 ) -> KernelFit:
     """Regresses `targets` on the features of `rows`, which become the anchors, and scores all `items`."""
     anchors = read(rows)
-    gram, gamma = laplacian_gram(anchors, SHARPNESS)
-    projection, left_out = jax.device_get(cross_fitted_ridge(gram, targets, RIDGE))
-    weights = {"anchors": anchors, "gamma": np.asarray(gamma), "projection": projection}
+    gamma, projection, left_out = laplacian_ridge(anchors, targets, sharpness=SHARPNESS, ridge=RIDGE)
+    weights = {"anchors": anchors, "gamma": gamma, "projection": projection}
 
     fitted = np.empty((items, targets.shape[1]), np.float32)
     fitted[rows] = targets - RIDGE * projection

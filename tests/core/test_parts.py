@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rdcmh_jax.core.hamming import hamming_distance
-from rdcmh_jax.core.kernels import cross_fitted_ridge, laplacian_gram
 from rdcmh_jax.core.losses import quantization_loss
 from rdcmh_jax.core.ranking import ranking_bins, sample_triplet
 from rdcmh_jax.core.similarity import semantic_similarity
+from rdcmh_jax.core.tiled_ridge import laplacian_ridge
 from rdcmh_jax.methods.sign_update import CHUNK, update_codes
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -74,10 +74,16 @@ def test_label_aware_sign_step_in_chunks_matches_its_formula():
     np.testing.assert_array_equal(update_codes(summed, labels, 10.0)[clear], np.sign(expected)[clear])
 
 
-def test_held_out_scores_equal_refitting_without_the_row():
+@pytest.mark.parametrize("tile", [4, 7, 14])
+def test_held_out_scores_equal_refitting_without_the_row(tile):
     rng = np.random.default_rng(0)
-    gram, targets = np.asarray(laplacian_gram(rng.normal(size=(12, 3)), 2.0)[0]), rng.normal(size=(12, 2))
-    coefficients, held_out = cross_fitted_ridge(gram, targets, 0.1)
-    np.testing.assert_allclose(coefficients, np.linalg.solve(gram + 0.1 * np.eye(12), targets), atol=1e-4)
-    refitted = gram[0, 1:] @ np.linalg.solve(gram[1:, 1:] + 0.1 * np.eye(11), targets[1:])
-    assert np.asarray(held_out[0]) == pytest.approx(refitted, abs=1e-4)
+    anchors, targets = rng.integers(-8, 8, (14, 3)) / 4, rng.normal(size=(14, 2))
+    gamma, coefficients, held_out = laplacian_ridge(anchors, targets, sharpness=2.0, ridge=0.1, tile=tile)
+    between = np.linalg.norm(anchors[:, None] - anchors, axis=-1)
+    assert gamma == pytest.approx(2 / between.mean(), rel=1e-4)
+    gram = np.exp(-gamma * between) + 0.1 * np.eye(14)
+    np.testing.assert_allclose(coefficients, np.linalg.solve(gram, targets), atol=1e-4)
+    for row in range(14):
+        rest = np.arange(14) != row
+        refitted = gram[row, rest] @ np.linalg.solve(gram[rest][:, rest], targets[rest])
+        np.testing.assert_allclose(held_out[row], refitted, atol=1e-4)
