@@ -19,6 +19,7 @@ MAX_PHOTO_PIXELS = 210_000_000  # of a phone's JPEG or HEIC, which is read at a 
 MAX_IMAGE_BYTES = 256 * 2**20
 # Pillow knows more formats, but some of them run outside programs.
 FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "PPM")
+_PNG_START = b"\x89PNG\r\n\x1a\n"
 _HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -52,11 +53,8 @@ def decode_image(data: bytes, *, max_pixels: int = MAX_PIXELS, at_least: int = 0
 def check_image(data: bytes) -> None:
     """Refuses what `decode_image` would refuse. A JPEG or PNG of sound structure is not decoded."""
     with _damage_reported():
-        if not _is_heif(data):
-            image = _open(data, MAX_PIXELS)
-            if _is_plainly_whole(image, data):
-                return
-        decode_image(data, at_least=1)
+        if not _is_plainly_whole(data):
+            decode_image(data, at_least=1)
 
 
 def picture_size(data: bytes) -> tuple[int, int]:
@@ -133,15 +131,16 @@ def _lacks_only_its_end(data: bytes, max_pixels: int) -> bool:
     return plain == padded
 
 
-def _is_plainly_whole(image: Image.Image, data: bytes) -> bool:
-    if image.format == "PNG":
+def _is_plainly_whole(data: bytes) -> bool:
+    if data.startswith(_PNG_START):
+        image = _open(data, MAX_PIXELS)
         with suppress(Exception):  # The decoder then says whether the fault matters.
             image.verify()
             return True
-    if not data.startswith(jpeg.START):
+    if not data.startswith(jpeg.START + b"\xff"):
         return False
     # Past sound tables, nothing but a stray marker or the file's end stops a JPEG decoder.
-    header, scan = jpeg.without_metadata(data)
+    header, scan = jpeg.without_metadata(data, sound_huffman_tables=False)
     return bool(scan) and jpeg.scan_runs_to_end(data, scan) and _has_sound_tables(header)
 
 

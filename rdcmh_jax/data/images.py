@@ -4,12 +4,11 @@ import hashlib
 import io
 import logging
 import os
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -24,17 +23,15 @@ from rdcmh_jax.data.decoding import (
     to_rgb,
 )
 from rdcmh_jax.data.resizing import RESIZES, Size, thumbnail
+from rdcmh_jax.data.threads import in_threads
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.printing import printable
-from rdcmh_jax.progress import progress_bar
 
 __all__ = ["MAX_PIXELS", "Images", "ZipMember", "decode_image"]
 
 logger = logging.getLogger(__name__)
 
-Result = TypeVar("Result")
 Rows = Sequence[int] | np.ndarray
-_THREADS = min(os.cpu_count() or 1, 16)
 OVERSAMPLING = 3  # a picture is decoded at no less than this many times the size that is asked for
 
 
@@ -139,7 +136,7 @@ class Images:
             except RdcmhError as error:
                 decoded.problems[position] = str(error)
 
-        _in_threads(fill, range(len(rows)))
+        in_threads(fill, range(len(rows)))
         return decoded
 
     def lost(self, rows: Rows) -> np.ndarray:
@@ -166,7 +163,7 @@ class Images:
         rows = np.flatnonzero(self.present)
         if not len(rows):
             raise RdcmhError("There are no pictures.")
-        sizes = list(filter(None, _in_threads(self._size, rows[:: -(-len(rows) // 31)])))
+        sizes = list(filter(None, in_threads(self._size, rows[:: -(-len(rows) // 31)])))
         if not sizes:
             raise RdcmhError("The pictures can no longer be read.")
         width, height = np.median(sizes, axis=0)
@@ -184,7 +181,7 @@ class Images:
                 content = b"" if reference is None else self.read_bytes(row)
             self._digests[row] = hashlib.sha256(content).digest()
 
-        _in_threads(remember, [row for row in rows if not self._digests[row]], "Reading pictures")
+        in_threads(remember, [row for row in rows if not self._digests[row]], "Reading pictures")
         return [self._digests[row] for row in rows]
 
     def without_unreadable(self) -> tuple["Images", dict[int, str]]:
@@ -205,7 +202,7 @@ class Images:
             except RdcmhError as error:
                 problems[row] = f"{self._describe(row)}: {error}"
 
-        _in_threads(check, range(len(self)), "Checking pictures")
+        in_threads(check, range(len(self)), "Checking pictures")
         references = [None if row in problems else each for row, each in enumerate(self.references)]
         return Images(references, self._digests, lost=set()), problems
 
@@ -279,24 +276,3 @@ def _read_file(file: Path | Member) -> bytes:
         return file.read_bytes()
     except READ_ERRORS as error:
         raise RdcmhError(f"Cannot read {file}: {getattr(error, 'strerror', None) or error}.") from error
-
-
-def _in_threads(function: Callable[[Any], Result], items: Rows, description: str = "") -> list[Result]:
-    """Maps in order. Threads take a run of items at a time, since one small picture is too little work."""
-    if len(items) <= 1:
-        return [function(item) for item in items]
-    step = min(64, -(-len(items) // _THREADS))
-    runs = (items[start : start + step] for start in range(0, len(items), step))
-    results: list[Result] = []
-    with ThreadPoolExecutor(_THREADS) as pool:
-        bar = progress_bar(description, len(items), unit="picture") if description else None
-        try:
-            for done in pool.map(lambda run: [function(item) for item in run], runs):
-                results += done
-                if bar is not None:
-                    bar.update(len(done))
-        finally:
-            pool.shutdown(cancel_futures=True)
-            if bar is not None:
-                bar.close()
-    return results

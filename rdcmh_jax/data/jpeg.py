@@ -1,19 +1,25 @@
 """What a JPEG's markers tell without decoding it."""
 
+import operator
 import re
 from collections.abc import Iterator
 
 START, END = b"\xff\xd8", b"\xff\xd9"
-_BASELINE_FRAMES, _SCAN, _COMMENT = (0xC0, 0xC1), 0xDA, 0xFE
+_BASELINE_FRAMES, _HUFFMAN, _SCAN, _COMMENT = (0xC0, 0xC1), 0xC4, 0xDA, 0xFE
 _JFIF, _ADOBE = 0xE0, 0xEE  # the application segments that say how colours are stored
 # Inside a scan, 0xFF is followed by a stuffed zero or a restart number.
 _MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 
 
-def without_metadata(data: bytes) -> tuple[bytes, int]:
-    """The header that a decoder needs, and where the first scan's data starts; 0 if that is not found."""
+def without_metadata(data: bytes, *, sound_huffman_tables: bool = True) -> tuple[bytes, int]:
+    """The header that a decoder needs, and where the first scan's data starts; 0 if that is not found.
+
+    Many files differ only in their Huffman tables. Without those that are sound, their headers are equal.
+    """
     kept = [START]
     for marker, segment, end in _header_segments(data):
+        if marker == _HUFFMAN and not sound_huffman_tables and _is_one_sound_table(segment):
+            continue
         if marker in (_JFIF, _ADOBE) or not (0xE0 <= marker <= 0xEF or marker == _COMMENT):
             kept.append(segment)
         if marker == _SCAN:
@@ -32,6 +38,15 @@ def scan_runs_to_end(data: bytes, start: int) -> bool:
     """Whether the first marker after `start` is the end marker."""
     marker = _MARKER.search(data, start)
     return marker is not None and marker[0] == END
+
+
+def _is_one_sound_table(segment: bytes) -> bool:
+    """After its number, a Huffman table has how many codes there are of 1 to 16 bits, then their symbols."""
+    number, counts, symbols = segment[4:5], segment[5:21], segment[21:]
+    is_complete = len(counts) == 16 and 0 < len(symbols) == sum(counts) <= 256
+    codes_fit = sum(map(operator.lshift, counts, range(15, -1, -1))) < 1 << 16
+    is_ac, is_dc = number in (b"\x10", b"\x11"), number in (b"\x00", b"\x01")
+    return is_complete and codes_fit and (is_ac or (is_dc and max(symbols) < 16))
 
 
 def _header_segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:

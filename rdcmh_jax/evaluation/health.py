@@ -26,7 +26,7 @@ def collapse_signs(codes: Codes, metrics: dict[str, Any]) -> list[str]:
     }
     for name, packed in (searched | queries).items():
         sample = packed[:: -(-len(packed) // SAMPLE)]
-        commonest = np.unique(sample, axis=0, return_counts=True)[1].max() / len(sample)
+        commonest = _counts(sample).max() / len(sample)
         dead = codes.coder.constant_bits(sample)
         if commonest > too_common:
             whole = "database has" if name in searched else "queries have"
@@ -48,7 +48,7 @@ def shared_code_notes(codes: Codes) -> list[str]:
     counts = [
         f"{len(packed):,} items share {distinct:,} {name} code{'s' * (distinct > 1)}"
         for name, packed in _database_codes(codes).items()
-        if len(packed) >= FEW_ITEMS and (distinct := _count_distinct(packed)) < len(packed) / 2
+        if len(packed) >= FEW_ITEMS and (distinct := len(_counts(packed))) < len(packed) / 2
     ]
     if not counts:
         return []
@@ -64,12 +64,11 @@ def _database_codes(codes: Codes) -> dict[str, np.ndarray]:
     }
 
 
-def _count_distinct(packed: np.ndarray) -> int:
+def _counts(packed: np.ndarray) -> np.ndarray:
+    """How often each distinct row of bytes occurs. `np.unique` along an axis is far slower."""
     width = packed.shape[1]
-    rows = np.sort(
-        np.ascontiguousarray(packed).view(f"u{width}" if width in (1, 2, 4, 8) else f"S{width}")[:, 0]
-    )
-    return 1 + int(np.count_nonzero(rows[1:] != rows[:-1]))
+    rows = np.ascontiguousarray(packed).view(f"u{width}" if width in (1, 2, 4, 8) else f"S{width}")
+    return np.unique(rows, return_counts=True)[1]
 
 
 def _margin(result: dict[str, Any], *, by_pairs: bool) -> float:
@@ -87,8 +86,4 @@ def _commonest_label_share(codes: Codes) -> float:
     labels = codes.database_labels if len(codes.database_labels) else codes.query_labels
     labels = labels[:: -(-len(labels) // SAMPLE)]
     labels = labels[labels.any(axis=1)]
-    return (
-        min(np.unique(labels, axis=0, return_counts=True)[1].max() / len(labels), 0.97)
-        if len(labels)
-        else 0.0
-    )
+    return min(_counts(np.packbits(labels != 0, axis=1)).max() / len(labels), 0.97) if len(labels) else 0.0

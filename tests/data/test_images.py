@@ -11,6 +11,7 @@ from PIL import Image
 from rdcmh_jax.data.decoding import check_image
 from rdcmh_jax.data.images import Images, decode_image
 from rdcmh_jax.data.pictures import PictureIndex
+from rdcmh_jax.data.threads import in_threads
 from rdcmh_jax.errors import RdcmhError
 
 
@@ -155,6 +156,27 @@ def test_what_passes_the_check_can_be_decoded(kind):
         else:
             decode_image(bytes(data))
     assert refused > 20
+
+
+def test_a_huffman_table_passes_the_check_only_if_the_decoder_takes_it():
+    whole, verdicts = encoded(NOISE.resize((16, 16)), "JPEG", optimize=True), []
+    for place in range(whole.index(b"\xff\xc4"), whole.index(b"\xff\xda")):
+        for value in (0, 2, 17, 200):
+            data = whole[:place] + bytes([value]) + whole[place + 1 :]
+            verdicts.append([is_refused(read, data) for read in (check_image, decode_image)])
+    assert {tuple(each) for each in verdicts} == {(True, True), (False, False)}
+
+
+def is_refused(read, data):
+    try:
+        read(data)
+    except RdcmhError:
+        return True
+    return False
+
+
+def test_many_quick_items_keep_their_order():
+    assert in_threads(str, range(5000)) == list(map(str, range(5000)))
 
 
 def exif_with(*entries):
