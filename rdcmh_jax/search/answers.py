@@ -95,18 +95,9 @@ def answer(
 def _hit(item: dict[str, Any], distance: float, hamming: int | None, modality: str, found_by: str) -> Hit:
     """A frozen dataclass's own `__init__` takes three times as long, which shows beside a scan."""
     hit = object.__new__(Hit)
-    vars(hit).update(
-        id="",
-        distance=distance,
-        hamming=hamming,
-        modality=modality,
-        text="",
-        labels=[],
-        fields={},
-        has_thumbnail=False,
-        found_by=found_by,
-    )
-    vars(hit).update(item)
+    found = {"id": "", "distance": distance, "hamming": hamming, "modality": modality}
+    blank = {"text": "", "labels": [], "fields": {}, "has_thumbnail": False}
+    object.__setattr__(hit, "__dict__", {**found, **blank, **item, "found_by": found_by})
     return hit
 
 

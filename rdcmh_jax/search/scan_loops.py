@@ -6,6 +6,7 @@ With one word of every code side by side, the processor counts the bits of sever
 import numpy as np
 
 from rdcmh_jax.evaluation.jit import compiled, popcount
+from rdcmh_jax.search.folded_distance import RUN, USEFUL_BOUND, may_be_under
 
 BLOCK = 256
 FAR = 1 << 30
@@ -34,6 +35,23 @@ def _any_under(plane: np.ndarray, word: np.integer, start: int, end: int, bound:
 
 
 @compiled
+def _next_block(planes: np.ndarray, query: np.ndarray, start: int, last: int, bound: int) -> tuple[int, int]:
+    """The start and end of the next codes that may have one under `bound`."""
+    if len(planes) > 1:
+        return start, min(start + BLOCK, last)
+    plane, word = planes[0], query[0]
+    folds = plane.itemsize == 8 and bound <= USEFUL_BOUND
+    while start < last:
+        while folds and start + RUN <= last and not may_be_under(plane, start, word, bound):
+            start += RUN
+        end = min(start + (RUN if folds else BLOCK), last)
+        if _any_under(plane, word, start, end, bound):
+            return start, end
+        start = end
+    return last, last
+
+
+@compiled
 def nearest(
     planes: np.ndarray, queries: np.ndarray, spans: np.ndarray, places: np.ndarray, distances: np.ndarray
 ) -> None:
@@ -51,11 +69,9 @@ def nearest(
         counts[:] = 0
         bound, nearer, total = levels, 0, 0  # `nearer` of the kept codes are under `bound`
         for span in range(spans.shape[1]):
-            first, last = spans[number, span, 0], spans[number, span, 1]
-            for start in range(first, last, BLOCK):
-                end = min(start + BLOCK, last)
-                if len(planes) == 1 and not _any_under(planes[0], query[0], start, end, bound):
-                    continue
+            end, last = spans[number, span, 0], spans[number, span, 1]
+            while end < last:
+                start, end = _next_block(planes, query, end, last, bound)
                 if _measure(planes, query, start, end, block) >= bound:
                     continue
                 for item in range(end - start):

@@ -155,3 +155,10 @@ def test_the_example_in_the_docs_runs(tmp_path, monkeypatch, colour_model, pictu
     exec(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)[0], {})
     assert capsys.readouterr().out.split()[:2] == ["a1", "0.0"]
     assert Index.open("shop-index").codes("image")[0] == ["a1"]
+
+
+def test_a_hit_has_every_field_of_its_class(sign_model, tmp_path):
+    index = Index.create(tmp_path, sign_model)
+    index.add(["a"], image=np.ones((1, 12)))
+    (hit,) = index.search(text=np.ones(12))
+    assert list(vars(hit).items()) == list(vars(type(hit)("a", 0, 0, "image")).items())

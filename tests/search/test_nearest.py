@@ -46,6 +46,15 @@ def test_hamming_order_is_brute_force_with_ties_in_stored_order(compiled, width,
     assert_exact(found, codes, queries, k)
 
 
+@pytest.mark.parametrize("flipped", [0.02, 0.1, 0.2, 0.5])
+def test_the_quick_bound_on_64_bit_codes_loses_no_neighbour(flipped):
+    rng = np.random.default_rng(0)
+    queries = rng.integers(256, size=(40, 8), dtype=np.uint8)
+    codes = queries[rng.integers(40, size=20_011)] ^ np.packbits(rng.random((20_011, 64)) < flipped, axis=1)
+    found = planes.scan(planes.as_planes(codes), planes.as_words(queries), 5, compiled=True)
+    assert_exact(found, codes, queries, 5)
+
+
 def test_codes_that_come_ever_nearer_are_all_kept():
     codes = np.packbits(np.tri(65, 64, -1, bool)[::-1], axis=1).repeat(9, axis=0)
     queries = np.zeros((1, 8), np.uint8)
