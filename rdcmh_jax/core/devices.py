@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -57,7 +58,9 @@ class RowMapper:
         self.sizes = [size * mesh.size for size in (*smaller, rows_per_device)]
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        size = next((size for size in self.sizes if size >= len(rows)), self.sizes[-1])
+        # A few small batches are less work than a large one that is mostly padding.
+        fitting = (size for size, larger in pairwise(self.sizes) if len(rows) <= max(size, larger // 4))
+        size = next(fitting, self.sizes[-1])
         padded = np.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
         batches = np.split(padded, len(padded) // size)
         if len(batches) == 1:

@@ -23,6 +23,7 @@ from rdcmh_jax.search.folder import Manifest
 from rdcmh_jax.search.ids import MAX_ID_LENGTH
 from rdcmh_jax.search.index import CurrentBuild
 from rdcmh_jax.search.searcher import NoSuchItem, Searcher
+from rdcmh_jax.server.batching import Batcher
 from rdcmh_jax.server.guard import Guard
 
 MAX_K = 1000
@@ -78,12 +79,23 @@ def create_app(current: CurrentBuild, *, hosts: frozenset[str] | None) -> FastAP
     app.mount("/static", StaticFiles(directory=STATIC))
     decoders = asyncio.Semaphore(DECODERS)
 
-    def respond(kind: str, queries: list[Any], asked: Asked, *, many: bool = False) -> Response:
+    def replies(asking: tuple[str, Asked], queries: list[Any]) -> list[dict[str, Any]]:
+        """Each one's `milliseconds` are those of all the queries together."""
+        kind, asked = asking
         start = time.perf_counter()
         answers = current.read(lambda searcher: _search(searcher, kind, queries, asked))
-        milliseconds = round(1000 * (time.perf_counter() - start), 2)
-        results = [each._asdict() | {"hits": [vars(hit) for hit in each.hits]} for each in answers]
-        return JSONResponse(({"results": results} if many else results[0]) | {"milliseconds": milliseconds})
+        timing = {"milliseconds": round(1000 * (time.perf_counter() - start), 2)}
+        return [each._asdict() | {"hits": [vars(hit) for hit in each.hits]} | timing for each in answers]
+
+    def respond(kind: str, query: Any, asked: Asked) -> Response:
+        return JSONResponse(replies((kind, asked), [query])[0])
+
+    def respond_to_many(kind: str, queries: list[Any], asked: Asked) -> Response:
+        results = replies((kind, asked), queries)
+        milliseconds = max([each.pop("milliseconds") for each in results], default=0.0)
+        return JSONResponse({"results": results, "milliseconds": milliseconds})
+
+    batcher = Batcher(replies)
 
     @app.get("/", include_in_schema=False)
     def page() -> Response:
@@ -118,30 +130,28 @@ def create_app(current: CurrentBuild, *, hosts: frozenset[str] | None) -> FastAP
         if (text is None) == (id is None):
             raise RdcmhError("Give either text or id.")
         kind, query = ("id", id) if text is None else ("text", text)
-        if asked.options.filter:  # Its first use reads every item.
-            return await run_in_threadpool(respond, kind, [query], asked)
-        # Not in a thread: a short search is mostly Python, so threads would only contend for the
-        # interpreter's lock, and a long scan divides itself among the cores.
-        return respond(kind, [query], asked)
+        if asked.options.filter:  # Its first use reads every item, which must not hold up the others.
+            return await run_in_threadpool(respond, kind, query, asked)
+        return JSONResponse(await batcher.ask((kind, asked), query))
 
     @app.post("/api/search/image")
     async def search_image(request: Request, asked: SearchOptions) -> Response:
         """The items nearest to the picture whose file is the request's body."""
         picture = await _body(request, MAX_UPLOAD_BYTES)
         async with decoders:
-            return await run_in_threadpool(respond, "image", [picture], asked)
+            return await run_in_threadpool(respond, "image", picture, asked)
 
     @app.post("/api/search/vector")
     async def search_vector(request: Request, asked: SearchOptions) -> Response:
         """The items nearest to the features that the body holds as a JSON list of numbers."""
         body = await _body(request, MAX_VECTOR_BYTES)
-        return await run_in_threadpool(lambda: respond("features", [_vector(body)], asked))
+        return await run_in_threadpool(lambda: respond("features", _vector(body), asked))
 
     @app.post("/api/search/batch")
     async def search_batch(request: Request, asked: SearchOptions) -> Response:
         """A result for each query. The body is a JSON object with one list: `texts`, `ids` or `vectors`."""
         body = await _body(request, MAX_BATCH_BYTES)
-        return await run_in_threadpool(lambda: respond(*_batch(body, asked.options.k), asked, many=True))
+        return await run_in_threadpool(lambda: respond_to_many(*_batch(body, asked.options.k), asked))
 
     @app.get("/api/items")
     def items(

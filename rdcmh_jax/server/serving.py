@@ -12,6 +12,7 @@ from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.search.index import CurrentBuild
 from rdcmh_jax.search.searcher import Searcher
 from rdcmh_jax.server.api import create_app
+from rdcmh_jax.server.batching import BATCH
 
 logger = logging.getLogger(__name__)
 
@@ -60,6 +61,7 @@ def warm_up(searcher: Searcher) -> None:
             if tower.kind == "text":
                 for words in (1, 50, 200):  # A text network is compiled for each of a few lengths.
                     searcher.encoder.encode(name, "a " * words)
+                searcher.model.outputs(name, [f"{'a ' * 50}{number}" for number in range(BATCH)])
                 snapshot.match(connection, "a")
         if len(codes.rows):
             for _ in range(2):  # The second scan of many codes loads the compiled loop.

@@ -1,6 +1,8 @@
+import asyncio
 import http.client
 import io
 import re
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from PIL import Image
 
 from rdcmh_jax import Index, RdcmhError
 from rdcmh_jax.server import api
+from rdcmh_jax.server.batching import BATCH, Batcher
 from rdcmh_jax.server.serving import Server, allowed_hosts
 
 
@@ -157,6 +160,41 @@ def test_32_clients_get_their_own_answers(client):
     assert found == [word[0] for word in words]
 
 
+def test_queries_that_wait_are_answered_together_and_fail_alone():
+    calls = []
+
+    def search(key, queries):
+        calls.append((key, queries))
+        return [key / query for query in queries]
+
+    async def ask_all(asked):
+        batcher = Batcher(search)
+        return await asyncio.gather(*(batcher.ask(*each) for each in asked), return_exceptions=True)
+
+    assert asyncio.run(ask_all([(6, 2), (8, 2), (6, 3)])) == [3, 4, 2]
+    assert calls == [(6, [2, 3]), (8, [2])]
+    assert asyncio.run(ask_all([(6, 2)] * (BATCH + 1))) == [3] * (BATCH + 1)
+    assert [len(queries) for _, queries in calls[2:]] == [BATCH, 1]
+    first, failed, last = asyncio.run(ask_all([(6, 2), (6, 0), (6, 3)]))
+    assert (first, type(failed), last) == (3, ZeroDivisionError, 2)
+
+
+def test_a_slow_search_holds_up_no_other_route(client, monkeypatch):
+    started, released, search = threading.Event(), threading.Event(), api._search
+
+    def held(*arguments):
+        started.set()
+        assert released.wait(60)
+        return search(*arguments)
+
+    monkeypatch.setattr(api, "_search", held)
+    with ThreadPoolExecutor(1) as pool:
+        slow = pool.submit(client.get, "/api/search?text=red&k=1")
+        assert started.wait(60) and client.get("/api/info").json()["items"] == 3
+        released.set()
+        assert ids(slow.result()) == "r"
+
+
 def test_requests_compile_nothing_and_see_changes(shop, make_shop, serving, tmp_path, picture):
     events = []
 
@@ -168,6 +206,7 @@ def test_requests_compile_nothing_and_see_changes(shop, make_shop, serving, tmp_
         events.clear()
         assert ids(client.get("/api/search?text=red")) == "rgb"
         assert ids(client.post("/api/search/image", content=picture("green"))) == "grb"
+        client.post("/api/search/batch", json={"texts": ["red"] * BATCH}).raise_for_status()
         shop.remove("r")
         assert ids(client.get("/api/search?text=red")) == "gb"
         Index.create(tmp_path / "shop", shop.model, overwrite=True)
