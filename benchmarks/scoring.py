@@ -44,13 +44,14 @@ def generate_codes(args: argparse.Namespace) -> Codes:
         return np.concatenate([np.packbits(rng.normal(each, 1.5) > 0, axis=1) for each in outputs])
 
     query, database = {"image": encode(query_labels)}, {"text": encode(database_labels)}
+    query["text"] = encode(query_labels)  # for the recall of each query's own pair
     return Codes(args.bits, query, database, query_labels, database_labels)
 
 
 def counting_pass(codes: Codes) -> Scorer:
     from rdcmh_jax.evaluation.scoring import score
 
-    return lambda: score(codes, protocols=["encoded"])["results"][0]["map"]
+    return lambda: score(codes, protocols=["encoded", "unseen"])["results"][0]["map"]
 
 
 def pytorch_loop(codes: Codes) -> Scorer:
@@ -79,7 +80,8 @@ def pytorch_loop(codes: Codes) -> Scorer:
 
 def measure(prepare: Callable[[Codes], Scorer], repeats: int, args: argparse.Namespace) -> Measurement:
     codes = generate_codes(args)
-    warm_up = replace(codes, query={"image": codes.query["image"][:2]}, query_labels=codes.query_labels[:2])
+    first_two = {name: each[:2] for name, each in codes.query.items()}
+    warm_up = replace(codes, query=first_two, query_labels=codes.query_labels[:2])
     prepare(warm_up)()
     scorer = prepare(codes)
     seconds = []
@@ -113,7 +115,9 @@ def main() -> None:
     rows = {}
     if not args.no_pytorch:
         rows["PyTorch loop, mAP alone"] = measure_alone(pytorch_loop, 1, args)
-    rows["Counting pass, every metric"] = ours = measure_alone(counting_pass, args.repeats, args)
+    rows["Counting pass, every metric and own-pair recall"] = ours = measure_alone(
+        counting_pass, args.repeats, args
+    )
     first = next(iter(rows.values()))
 
     items = len(generate_codes(args).database_labels)

@@ -20,8 +20,18 @@ LOW_HALF = np.uint64(2**32 - 1)
 ONE = np.uint64(1)
 
 TILE_ITEMS = 8192  # their codes stay in the cache while a block of queries passes over them
+RUN_HITS = 64  # a bit for each in one word
 
 Arrays = tuple[np.ndarray, ...]
+
+
+@compiled
+def _count_in_word(own: tuple, planes: np.ndarray, item: int, differing: bool) -> np.uint8:
+    count = np.uint8(0)
+    for byte in range(8):
+        mine, other = own[byte], planes[byte, np.uint64(item)]
+        count = np.uint8(count + popcount(np.uint8(mine ^ other if differing else mine & other)))
+    return count
 
 
 @compiled
@@ -34,20 +44,18 @@ def count_bits(queries: np.ndarray, items: np.ndarray, differing: bool, out: np.
     for start in range(0, out.shape[1], TILE_ITEMS):
         for query in range(len(queries)):
             counts = out[query, start : start + TILE_ITEMS]
-            counts[:] = 0
             for word in range(len(items)):
                 own, planes = queries[query, word], items[word]
-                if not differing and not own.any():
+                if word and not differing and not own.any():
                     continue
                 # Held apart, since the compiler cannot know that writing a count leaves them unchanged.
                 own_bytes = own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]
-                for item in range(len(counts)):
-                    count = np.uint8(0)
-                    for byte in range(8):
-                        mine, other = own_bytes[byte], planes[byte, np.uint64(start + item)]
-                        bits = np.uint8(mine ^ other if differing else mine & other)
-                        count = np.uint8(count + popcount(bits))
-                    counts[item] += count
+                if word:
+                    for item in range(len(counts)):
+                        counts[item] += _count_in_word(own_bytes, planes, start + item, differing)
+                else:
+                    for item in range(len(counts)):
+                        counts[item] = _count_in_word(own_bytes, planes, start + item, differing)
 
 
 @compiled
@@ -127,39 +135,52 @@ def _add_top(
         sums[CHANCE_NDCG_AT, column] += mean_gain * discount_sum / ideal_dcg
 
 
-@compiled
-def _place_hits(
+@partial(compiled, sums_in_any_order=True)
+def _sum_precisions(
     levels: np.ndarray,
     hit_items: np.ndarray,
     shared: np.ndarray,
     before: np.ndarray,
     places: np.ndarray,
     top: np.ndarray,
-) -> None:
-    """Turns each relevant item's place in its tie into its place in the whole ranking, and fills `top`."""
+) -> float:
+    """The sum of the precisions at the relevant items, from their places in their ties. Also fills `top`."""
     top[:] = 0
-    for hit in range(len(hit_items)):
-        places[hit] += before[levels[hit_items[hit]]]
-    # Few are in the top, so a vectorised look at each run of them comes first.
-    last = np.uint32(len(top))
-    for start in range(0, len(hit_items), 64):
-        run = places[start : min(start + 64, len(hit_items))]
-        best = np.uint32(LOW_HALF)
-        for hit in range(len(run)):
-            best = min(best, np.uint32(run[hit]))
-        if best <= last:
-            for hit in range(len(run)):
-                if np.uint32(run[hit]) <= last:
-                    top[(run[hit] & LOW_HALF) - ONE] = shared[hit_items[start + hit]]
-
-
-@partial(compiled, sums_in_any_order=True)
-def _sum_precisions(places: np.ndarray) -> float:
-    total = 0.0
-    for hit in range(len(places)):
-        # Vector units convert 32-bit integers to floats, but not 64-bit ones.
-        total += np.float64(np.int32(places[hit] >> HALF)) / np.float64(np.int32(places[hit] & LOW_HALF))
+    total, last, run = 0.0, np.int32(len(top)), np.empty(RUN_HITS, np.uint64)
+    for start in range(0, len(hit_items), RUN_HITS):
+        items, in_ties = hit_items[start : start + RUN_HITS], places[start:]
+        for hit in range(len(items)):
+            run[hit] = in_ties[hit] + before[levels[items[hit]]]
+        # Unlike the loops around it, this one is vectorised, and vector units convert only 32-bit integers.
+        in_top = np.uint64(0)
+        for hit in range(len(items)):
+            rank = np.int32(run[hit] & LOW_HALF)
+            total += np.float64(np.int32(run[hit] >> HALF)) / np.float64(rank)
+            in_top |= np.uint64(rank <= last) << np.uint64(hit)
+        while in_top:
+            lowest = popcount(~in_top & (in_top - ONE))
+            top[(run[lowest] & LOW_HALF) - ONE] = shared[items[lowest]]
+            in_top &= in_top - ONE
     return total
+
+
+@compiled
+def _tally(levels: np.ndarray, steps: np.ndarray, tallies: np.ndarray, places: np.ndarray) -> None:
+    """For one query or two: each level's tally, and each relevant item's place in its tie.
+
+    That place is the tally of the item's level on reaching it. As in `find_hits`, it is written always and
+    kept only for a relevant item. Two queries are quicker together, as neither waits for the other's tallies.
+    """
+    tallies[:] = 0
+    own_levels, own_tallies, own_places, kept = levels[0], tallies[0], places[0], np.uint64(0)
+    next_levels, next_tallies, next_places, is_pair = levels[-1], tallies[1], places[1], len(levels) > 1
+    for item in range(len(steps)):
+        step, level = steps[item], own_levels[item]
+        own_tallies[level] = own_places[kept] = own_tallies[level] + step
+        if is_pair:
+            level = next_levels[item]
+            next_tallies[level] = next_places[kept] = next_tallies[level] + step
+        kept += step >> HALF
 
 
 @compiled
@@ -170,19 +191,13 @@ def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arra
     """
     shared, steps, hit_items, by_shared = relevance
     cutoffs, discounts, harmonic = tables
-    tallies, places, top, gains = scratch
+    two_tallies, two_places, top, gains = scratch
     whole_sums, top_sums, radius_sums = sums
     items, hits = np.float64(len(shared)), np.float64(len(hit_items))
     for query in range(len(levels)):
-        query_levels = levels[query]
-        # An item's place in its tie is the tally of its level on reaching it.
-        # As in `find_hits`, it is written always and kept only for a relevant item.
-        tallies[:] = 0
-        kept = np.uint64(0)
-        for item in range(len(query_levels)):
-            level, step = query_levels[item], steps[item]
-            tallies[level] = places[kept] = tallies[level] + step
-            kept += step >> HALF
+        if query % 2 == 0:
+            _tally(levels[query : query + 2], steps, two_tallies, two_places)
+        query_levels, tallies, places = levels[query], two_tallies[query % 2], two_places[query % 2]
 
         # Each level's tally becomes that of all levels before it.
         before = np.uint64(0)
@@ -202,8 +217,7 @@ def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arra
                 radius_sums[0, radius] += (before >> HALF) / (before & LOW_HALF)
                 radius_sums[1, radius] += (before >> HALF) / hits
 
-        _place_hits(query_levels, hit_items, shared, tallies, places, top)
-        whole_sums[AP] += _sum_precisions(places[: len(hit_items)]) / hits
+        whole_sums[AP] += _sum_precisions(query_levels, hit_items, shared, tallies, places, top) / hits
         whole_sums[TIE_AWARE_AP] += expected / hits
         whole_sums[CHANCE_AP] += _expected_precisions(items, hits, 0.0, 0.0, harmonic) / hits
         _add_top(top, by_shared, hits, items, cutoffs, discounts, gains, top_sums)

@@ -15,10 +15,10 @@ from rdcmh_jax.evaluation.conventions import clear_padding
 CUTOFFS = (1, 10, 50, 100, 500, 1000)
 PAIR_CUTOFFS = (1, 5, 10, 100)
 LOOKUP_RADIUS = 2
-BLOCK_PAIRS = 2**20  # query and item pairs in hand at once; one query's row when that is longer
+BLOCK_PAIRS = 2**20  # query and item pairs in hand at once; two queries' rows when those are longer
 TASK_QUERIES = 64  # fixed, so that sums are taken in the same order on any number of threads
 SCRATCH_BYTES = 2**30  # for all threads together
-SCRATCH_BYTES_AN_ITEM = 28
+SCRATCH_BYTES_AN_ITEM = 36
 
 Fill = Callable[[np.ndarray, np.ndarray], None]
 
@@ -39,7 +39,7 @@ class Grid:
 
     def buffer(self, queries: int = 0) -> np.ndarray:
         """Room for so many queries, or else for a block of them. Bytes are the quickest to pass over."""
-        shape = queries or max(1, BLOCK_PAIRS // self.shape[1]), self.shape[1]
+        shape = queries or 2 * max(1, BLOCK_PAIRS // (2 * self.shape[1])), self.shape[1]
         return np.empty(shape, np.uint8 if self.largest < 256 else np.uint32)
 
 
@@ -174,9 +174,9 @@ def _sum_over_groups(
     radii = level_count if ranking.is_hamming else 0
     sums = np.zeros(4), np.zeros((7, len(CUTOFFS))), np.zeros((2, radii))
     levels, shared, hit_items = ranking.buffer(), relevance.buffer(1)[0], np.empty(items, np.uint32)
-    steps, places = np.empty(items, np.uint64), np.empty(items + 1, np.uint64)
+    steps, places = np.empty(items, np.uint64), np.empty((2, items + 1), np.uint64)
     top = np.empty(min(CUTOFFS[-1], items), np.uint32)
-    scratch = np.empty(level_count, np.uint64), places, top, np.empty(relevance.largest + 1)
+    scratch = np.empty((2, level_count), np.uint64), places, top, np.empty(relevance.largest + 1)
 
     for group in groups:
         relevance.fill(group[:1], shared[None])
