@@ -5,7 +5,6 @@ batch sizes, one batch at a time or two. Nothing comes from a cache. It needs th
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -16,6 +15,7 @@ import onnxruntime
 import torch
 from transformers import AutoModel, AutoTokenizer
 
+from benchmarks.generated_codes import median_seconds
 from rdcmh_jax.data.modalities import Texts
 from rdcmh_jax.encoders.hub import find_file
 from rdcmh_jax.encoders.minilm import MINILM
@@ -37,7 +37,7 @@ def captions(count: int) -> list[str]:
 
 
 def torch_network() -> Network:
-    model = AutoModel.from_pretrained(MINILM.repository, add_pooling_layer=False).eval()
+    model = AutoModel.from_pretrained(MINILM.repository, add_pooling_layer=False, use_kernels=False).eval()
 
     @torch.inference_mode()
     def network(ids: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -72,18 +72,11 @@ def peer_features(
     return totals / np.linalg.norm(totals, axis=1, keepdims=True)
 
 
-def timed(features: Callable, texts: list[str]) -> tuple[float, float]:
-    """Seconds on the clock, and of CPU time."""
-    clock, cpu = time.perf_counter(), time.process_time()
-    features(texts)
-    return time.perf_counter() - clock, time.process_time() - cpu
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--texts", type=int, default=1000)
     parser.add_argument("--batches", type=int, nargs="+", default=[16, 64])
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=11, help="turns of each; the median counts")
     args = parser.parse_args()
 
     texts = captions(args.texts)
@@ -91,21 +84,25 @@ def main() -> None:
     tokenizer = AutoTokenizer.from_pretrained(MINILM.repository)
     racers: dict[str, Callable] = {"rdcmh-jax": lambda texts: extractor.features(Texts(texts), quiet=True)}
     for name, network in (("PyTorch", torch_network()), ("ONNX Runtime", onnx_network())):
-        for batch in args.batches:
-            for at_once in (1, 2):
-                features = partial(peer_features, tokenizer, network, batch, at_once)
-                racers[f"{name}, batches of {batch}, {at_once} at once"] = features
+        settings = {
+            f"{name}, batches of {batch}, {at_once} at once": partial(
+                peer_features, tokenizer, network, batch, at_once
+            )
+            for batch in args.batches
+            for at_once in (1, 2)
+        }
+        trial = median_seconds(settings, [texts[:512]] * 3, turn=1)
+        best = min(trial, key=trial.__getitem__)
+        racers[best] = settings[best]
 
-    warm = {name: features(texts[:100]) for name, features in racers.items()}
-    rounds = [[timed(features, texts) for features in racers.values()] for _ in range(args.repeats)]
-    best = np.min(rounds, axis=0)
+    warm = {name: features(texts) for name, features in racers.items()}
+    seconds = median_seconds(racers, [texts] * args.repeats, turn=1)
     tokens = np.mean([len(ids) for ids in tokenizer(texts)["input_ids"]])
-    print(f"{len(texts):,} texts of {tokens:.1f} tokens on average, best of {args.repeats}")
-    print(f"{'':42}{'texts/s':>9}{'per CPU s':>11}{'difference':>12}")
-    for name, (clock, cpu) in zip(racers, best, strict=True):
+    print(f"{len(texts):,} texts of {tokens:.1f} tokens on average\n")
+    print("| Implementation | Texts a second | Against ours | Largest difference |\n|---|--:|--:|--:|")
+    for name, each in seconds.items():
         difference = np.abs(warm[name] - warm["rdcmh-jax"]).max()
-        print(f"{name:42}{len(texts) / clock:9.0f}{len(texts) / cpu:11.0f}{difference:12.0e}")
-    print(f"rdcmh-jax runs at {best[1:, 0].min() / best[0, 0]:.2f} times the rate of the fastest peer")
+        print(f"| {name} | {len(texts) / each:.0f} | {seconds['rdcmh-jax'] / each:.2f} | {difference:.0e} |")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """The parts that the transformers share."""
 
 from collections.abc import Callable
-from functools import partial
 
 import flax.linen as nn
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 Tokens = Float[Array, "batch tokens width"]
+Heads = Float[Array, "batch tokens heads width"]
 Mask = Bool[Array, "batch tokens tokens"]
 
 
@@ -32,6 +32,22 @@ def same_text(slots: Int[Array, "batch tokens"]) -> Mask:
     return slots[:, :, None] == slots[:, None, :]
 
 
+def attend(query: Heads, key: Heads, value: Heads, mask: Mask | None) -> Heads:
+    """As `jax.nn.dot_product_attention`, and a third quicker on a CPU, as it divides after mixing."""
+    query, key, value = (each.swapaxes(1, 2) for each in (query * query.shape[-1] ** -0.5, key, value))
+    scores = jnp.matmul(query, key.mT, preferred_element_type=jnp.float32)
+    if mask is not None:
+        scores += jnp.where(mask[:, None], 0, -1e30)
+    weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(axis=-1, keepdims=True)))
+    mixed = weights.astype(value.dtype) @ value / weights.sum(axis=-1, keepdims=True)
+    return mixed.astype(value.dtype).swapaxes(1, 2)
+
+
+def gelu(x: Array) -> Array:
+    """The exact one. `nn.gelu` goes through `erfc`, which takes a CPU longer."""
+    return x / 2 * (1 + jax.lax.erf(x * 0.5**0.5))
+
+
 class SelfAttention(nn.Module):
     heads: int
 
@@ -44,12 +60,12 @@ class SelfAttention(nn.Module):
             )
             for name in ("query", "key", "value")
         )
-        mixed = jax.nn.dot_product_attention(query, key, value, mask=None if mask is None else mask[:, None])
+        mixed = attend(query, key, value, mask)
         return nn.Dense(width, dtype=x.dtype, name="output")(mixed.reshape(x.shape))
 
 
 class FeedForward(nn.Module):
-    activation: Callable[[Array], Array] = partial(nn.gelu, approximate=False)
+    activation: Callable[[Array], Array] = gelu
 
     @nn.compact
     def __call__(self, x: Tokens) -> Tokens:
