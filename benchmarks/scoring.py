@@ -21,7 +21,8 @@ import scipy.io
 
 from rdcmh_jax.evaluation.codes import Codes
 
-Scorer = Callable[[], float]
+Scorer = Callable[[slice], float]
+"""What some of the queries add to the mAP. The counting pass always scores them all."""
 TOLERANCE = 1e-6  # the PyTorch loop works in float32
 
 
@@ -51,7 +52,7 @@ def generate_codes(args: argparse.Namespace) -> Codes:
 def counting_pass(codes: Codes) -> Scorer:
     from rdcmh_jax.evaluation.scoring import score
 
-    return lambda: score(codes, protocols=["encoded", "unseen"])["results"][0]["map"]
+    return lambda _: score(codes, protocols=["encoded", "unseen"])["results"][0]["map"]
 
 
 def pytorch_loop(codes: Codes) -> Scorer:
@@ -65,9 +66,9 @@ def pytorch_loop(codes: Codes) -> Scorer:
     query_labels = torch.from_numpy(codes.query_labels).float()
     database_labels = torch.from_numpy(codes.database_labels).float()
 
-    def mean_average_precision() -> float:
+    def mean_average_precision(some: slice) -> float:
         total = 0.0
-        for query, labels in zip(queries, query_labels, strict=True):
+        for query, labels in zip(queries[some], query_labels[some], strict=True):
             relevant = database_labels @ labels > 0
             order = torch.sort((codes.bits - database @ query) / 2, stable=True).indices
             ranks = relevant[order].nonzero().flatten() + 1
@@ -78,24 +79,41 @@ def pytorch_loop(codes: Codes) -> Scorer:
     return mean_average_precision
 
 
-def measure(prepare: Callable[[Codes], Scorer], repeats: int, args: argparse.Namespace) -> Measurement:
+_prepared: list[Scorer] = []
+
+
+def get_ready(prepare: Callable[[Codes], Scorer], args: argparse.Namespace) -> None:
     codes = generate_codes(args)
     first_two = {name: each[:2] for name, each in codes.query.items()}
-    warm_up = replace(codes, query=first_two, query_labels=codes.query_labels[:2])
-    prepare(warm_up)()
-    scorer = prepare(codes)
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        value = scorer()
-        seconds.append(time.perf_counter() - start)
+    prepare(replace(codes, query=first_two, query_labels=codes.query_labels[:2]))(slice(None))
+    _prepared.append(prepare(codes))
+
+
+def measure(queries: slice) -> Measurement:
+    start = time.perf_counter()
+    value = _prepared[0](queries)
+    seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Measurement(value, statistics.median(seconds), peak / 1e6)
+    return Measurement(value, seconds, peak / 1e6)
 
 
-def measure_alone(prepare: Callable[[Codes], Scorer], repeats: int, args: argparse.Namespace) -> Measurement:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, prepare, repeats, args).result()
+def process_for(prepare: Callable[[Codes], Scorer], args: argparse.Namespace) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), get_ready, (prepare, args))
+
+
+def race(args: argparse.Namespace) -> dict[str, Measurement]:
+    """A share of the loop, then a whole pass, in turns: a change in the machine's load falls on both."""
+    shares, passes = [], []
+    with process_for(pytorch_loop, args) as theirs, process_for(counting_pass, args) as ours:
+        for turn in range(args.repeats):
+            if not args.no_pytorch:
+                shares.append(theirs.submit(measure, slice(turn, None, args.repeats)).result())
+                time.sleep(0.3)  # PyTorch's threads spin for a moment after their work.
+            passes.append(ours.submit(measure, slice(None)).result())
+    value, seconds = sum(each.value for each in shares), sum(each.seconds for each in shares)
+    rows = {"PyTorch loop, mAP alone": replace(shares[-1], value=value, seconds=seconds)} if shares else {}
+    mean = statistics.mean(each.seconds for each in passes)
+    return rows | {"Counting pass, every metric and own-pair recall": replace(passes[-1], seconds=mean)}
 
 
 def main() -> None:
@@ -106,19 +124,14 @@ def main() -> None:
     parser.add_argument("--items", type=int, help="database items (default: all that are not queries)")
     parser.add_argument("--copies", type=int, default=1, help="repeat the database's labels this many times")
     parser.add_argument("--bits", type=int, default=64)
-    parser.add_argument("--repeats", type=int, default=5, help="runs of the counting pass; the median counts")
+    parser.add_argument("--repeats", type=int, default=10, help="turns of each scorer")
     parser.add_argument("--no-pytorch", action="store_true", help="time the counting pass alone")
     args = parser.parse_args()
     if not args.labels.is_file():
         parser.error(f"{args.labels} is missing. Set RDCMH_DATA_DIR or pass --labels.")
 
-    rows = {}
-    if not args.no_pytorch:
-        rows["PyTorch loop, mAP alone"] = measure_alone(pytorch_loop, 1, args)
-    rows["Counting pass, every metric and own-pair recall"] = ours = measure_alone(
-        counting_pass, args.repeats, args
-    )
-    first = next(iter(rows.values()))
+    rows = race(args)
+    first, ours = next(iter(rows.values())), next(reversed(rows.values()))
 
     items = len(generate_codes(args).database_labels)
     print(f"{args.queries:,} queries, {items:,} items, real labels, generated {args.bits}-bit codes\n")

@@ -74,9 +74,9 @@ def peer_features(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--texts", type=int, default=1000)
+    parser.add_argument("--texts", type=int, default=2000)
     parser.add_argument("--batches", type=int, nargs="+", default=[16, 64])
-    parser.add_argument("--repeats", type=int, default=11, help="turns of each; the median counts")
+    parser.add_argument("--repeats", type=int, default=7, help="turns of each; the median counts")
     args = parser.parse_args()
 
     texts = captions(args.texts)

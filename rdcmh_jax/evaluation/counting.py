@@ -65,16 +65,16 @@ def find_hits(shared: np.ndarray, steps: np.ndarray, hit_items: np.ndarray, by_s
     Fills `steps` with what each item adds to a tally and `hit_items` with the relevant items, and adds
     those to the histogram `by_shared`.
     """
-    hits = 0
     for item in range(len(shared)):
-        relevant = shared[item] != 0
-        steps[item] = ONE + (np.uint64(relevant) << HALF)
+        steps[item] = ONE + (np.uint64(shared[item] != 0) << HALF)
+    hits = np.uint64(0)
+    for item in range(len(shared)):
         # Written always and kept only when relevant: a branch here would often be mispredicted.
         hit_items[hits] = item
-        hits += relevant
+        hits += np.uint64(shared[item] != 0)
     for hit in range(hits):
         by_shared[shared[hit_items[hit]]] += 1
-    return hits
+    return int(hits)
 
 
 @compiled
@@ -224,17 +224,19 @@ def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arra
 
 
 @compiled
-def rank_own_pairs(
-    levels: np.ndarray, query_pairs: np.ndarray, item_pairs: np.ndarray, ranks: np.ndarray
-) -> None:
-    """Writes to `ranks` the rank, from 1, of each query's best item of its own pair. It must have one."""
+def rank_own_pairs(levels: np.ndarray, by_pair: np.ndarray, spans: np.ndarray, ranks: np.ndarray) -> None:
+    """Writes to `ranks` the rank, from 1, of each query's best item of its own pair. It must have one.
+
+    A query's own items are its span of `by_pair`, in rising order.
+    """
     for query in range(len(levels)):
-        query_levels, pair = levels[query], query_pairs[query]
-        best, best_level = 0, np.uint32(2**32 - 1)
-        for item in range(len(item_pairs)):
-            if item_pairs[item] == pair and query_levels[item] < best_level:
-                best, best_level = item, query_levels[item]
-        rank = 1
-        for item in range(len(query_levels)):
-            rank += (query_levels[item] < best_level) | ((query_levels[item] == best_level) & (item < best))
+        query_levels, own = levels[query], by_pair[spans[query, 0] : spans[query, 1]]
+        best = own[0]
+        for item in own:
+            best = item if query_levels[item] < query_levels[best] else best
+        level, earlier, later, rank = query_levels[best], query_levels[:best], query_levels[best:], 1
+        for item in range(len(earlier)):
+            rank += earlier[item] <= level
+        for item in range(len(later)):
+            rank += later[item] < level
         ranks[query] = rank

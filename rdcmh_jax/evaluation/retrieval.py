@@ -88,11 +88,12 @@ def pair_recall(
     """The share of queries with an item of their own pair in the first k, and a random ranking's share."""
     queries, items = ranking.shape
     ranks = np.empty(queries, np.int64)
-    levels = ranking.buffer()
+    levels, by_pair = ranking.buffer(), np.argsort(item_pairs, kind="stable")
+    spans = np.searchsorted(item_pairs[by_pair], query_pairs[:, None] + [0, 1])
     for start in range(0, queries, len(levels)):
         rows = np.arange(start, min(start + len(levels), queries))
         ranking.fill(rows, levels[: len(rows)])
-        counting.rank_own_pairs(levels[: len(rows)], query_pairs[rows], item_pairs, ranks[start:])
+        counting.rank_own_pairs(levels[: len(rows)], by_pair, spans[rows], ranks[start:])
 
     own, queries_with = np.unique(np.bincount(item_pairs)[query_pairs], return_counts=True)
     recall, chance = {}, {}
