@@ -17,3 +17,12 @@ def printable(text: str) -> str:
         else character
         for character in re.sub(r"[\t\r\n]+", " ", text)
     )
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun.
+
+    >>> counted(1, "row"), counted(1200, "row")
+    ('1 row', '1,200 rows')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

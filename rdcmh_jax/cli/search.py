@@ -65,7 +65,8 @@ def run(args: argparse.Namespace) -> None:
         named = [{"query": name, "hits": each} for name, each in zip(names, hits, strict=True)]
         print(json.dumps(named if many else hits[0]))
     elif any(answer.hits for answer in answers):
-        print(_table(answers, names if many else [""]))
+        asked = [each.field for each in options.filter.conditions] if options.filter else []
+        print(_table(answers, names if many else [""], asked))
 
 
 def _queries(args: argparse.Namespace) -> tuple[str, Any]:
@@ -95,7 +96,8 @@ def _lines(path: str) -> list[str]:
     raise RdcmhError(f"{path} holds no query. Give one a line.")
 
 
-def _table(answers: Sequence["Answer"], names: Sequence[str]) -> str:
+def _table(answers: Sequence["Answer"], names: Sequence[str], fields: Sequence[str]) -> str:
+    """The `fields` that were filtered by get a column each."""
     hits = [hit for answer in answers for hit in answer.hits]
     decimals = 0 if all(isinstance(hit.distance, int) for hit in hits) else 2
     by_words = any(hit.found_by != "codes" for hit in hits)
@@ -107,6 +109,9 @@ def _table(answers: Sequence["Answer"], names: Sequence[str]) -> str:
         "found by": [hit.found_by for hit in hits if by_words],
         "labels": [_shortened(", ".join(hit.labels)) for hit in hits],
     }
+    asked = {field.casefold() for field in fields} - columns.keys()
+    for name in dict.fromkeys(name for hit in hits for name in hit.fields if name.casefold() in asked):
+        columns[name] = [_shortened(hit.fields.get(name, "")) for hit in hits]
     shown = {name: cells for name, cells in columns.items() if any(cells)}
     return format_table(list(shown), zip(*shown.values(), strict=True))
 

@@ -15,6 +15,8 @@ MAX_WORDS = 64
 MAX_PHRASES = 16
 OUTSIDE_THE_TEXT = 0.5
 """What a word counts for when it is only in an item's id, labels or fields."""
+SOME_WORDS = 0.5
+"""The factor for an item that lacks a word. At 1, "red bag" finds an orange bag before a red handbag."""
 
 
 class Matches(NamedTuple):
@@ -28,8 +30,9 @@ class Matches(NamedTuple):
 def match(connection: Connection, text: str, items: int) -> Matches:
     """Scores from 0 to 4.5, among `items` items.
 
-    Up to 1 is the share of the query's words that an item has, rarer words weighing more. Each of these
-    adds 1: its text has all the words; a whole part of its text is the query; that part is the first.
+    Up to 1 is the share of the query's words that an item has, rarer words weighing more, and halved if it
+    lacks one that others have. Each of these adds 1: its text has all the words; a whole part of its text is
+    the query; that part is the first.
     A half is added if the words are as typed, singular or plural, and do not merely share their stems.
     """
     parts = parts_of(text)
@@ -41,13 +44,15 @@ def match(connection: Connection, text: str, items: int) -> Matches:
     anywhere = [_rows(connection, expression) for expression in expressions]
     size = max((found[-1] + 1 for found in anywhere if len(found)), default=0)
     weights = [math.log(1 + items / max(len(found), 1)) for found in anywhere]
-    scores, in_text = np.zeros(size, np.float32), np.zeros(size, np.uint8)
+    scores, (in_text, in_any) = np.zeros(size, np.float32), np.zeros((2, size), np.uint8)
     for expression, found, weight in zip(expressions, anywhere, weights, strict=True):
         if len(found):
             share, own = weight / sum(weights), _rows(connection, f"text : {expression}")
             scores[found] += share * OUTSIDE_THE_TEXT
             scores[own] += share * (1 - OUTSIDE_THE_TEXT)
             in_text[own] += 1
+            in_any[found] += 1
+    scores[in_any < sum(len(found) > 0 for found in anywhere)] *= SOME_WORDS
     complete = np.flatnonzero(in_text == len(words))
     scores[complete] = 2
     if len(complete):

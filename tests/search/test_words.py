@@ -148,3 +148,14 @@ def test_a_released_index_that_cannot_be_written_has_words_too(released, monkeyp
     monkeypatch.setattr("os.access", lambda *_, **__: False)  # Permissions would not bind a superuser.
     assert Index.open(released).search(text="shoes")[0].id == "b"
     assert next(released.glob("data-*/items.sqlite")).read_bytes() == before
+
+
+def test_an_item_that_lacks_a_word_scores_half_its_share(tmp_path, colour_model, picture):
+    texts = {"both": "wide hat stand", "one": "wide shoe", "other": "hat box", "none": "sock"}
+    index = Index.create(tmp_path, colour_model)
+    index.add(list(texts), image=[picture("red")] * 4, text=list(texts.values()))
+    distances = {hit.id: hit.distance for hit in index.search(text="red wide hat")}
+    # "red" is in no item, and weighs log(1 + 4). The others are in two each, and weigh log(1 + 4 / 2).
+    share = np.log(3) / (np.log(5) + 2 * np.log(3))
+    points = [(distances["none"] - distances[name]) / colour_model.bits for name in ("one", "other", "both")]
+    np.testing.assert_allclose(points, [share / 2, share / 2, 2 * share], rtol=1e-5)

@@ -9,6 +9,7 @@ from rdcmh_jax.data.tables.cells import is_address, names_picture
 from rdcmh_jax.data.tables.delimited import Row
 from rdcmh_jax.data.tables.table import MAX_COLUMNS, Table, clean, distinct, fold_name, is_prose
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.printing import counted
 
 _HEADER_WITHIN = 30
 
@@ -72,12 +73,13 @@ def to_table(rows: Sequence[Row], path: Path, expected: Collection[str], delimit
     }
     if rejoined:
         notes.append(
-            f"{len(rejoined):,} rows hold an unquoted {delimiter!r}, read as part of '{names[-1]}' "
+            f"An unquoted {delimiter!r} in {counted(len(rejoined), 'row')} is read as part of '{names[-1]}' "
             f"(first on {rejoined[0]})."
         )
     if short:
         notes.append(
-            f"{len(short):,} rows end early, and their last cells are read as empty (first on {short[0]})."
+            f"The last cells are missing in {counted(len(short), 'row')}, and are read as empty "
+            f"(first on {short[0]})."
         )
     return Table(path, columns, places, skipped=dict(skipped), notes=notes)
 

@@ -12,6 +12,7 @@ from rdcmh_jax.data.tables.cells import as_list, as_numbers, plain_text
 from rdcmh_jax.data.tables.columns import are_numbered
 from rdcmh_jax.data.tables.table import MISSING, NO, YES, Table, distinct, quoted
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.printing import counted
 
 _PLACEHOLDERS = {"-", "--", "\u2013", "\u2014", "?", "??"}
 Names = dict[str, list[str]]  # the labels in each distinct cell
@@ -79,7 +80,7 @@ def _filled(table: Table, column: str, separator: str) -> dict[str, int]:
         count = sum(counts[marker] for marker in markers)
         way_out = " `data.label_separator='none'` keeps it as a class." if missing & negative else ""
         table.notes.append(
-            f"'{column}' is {' or '.join(markers)} in {count:,} rows, read as no label.{way_out}"
+            f"'{column}' is {' or '.join(markers)} in {counted(count, 'row')}, read as no label.{way_out}"
         )
     return {cell: count for cell, count in counts.items() if cell not in missing}
 

@@ -15,6 +15,7 @@ from rdcmh_jax.data.tables.cells import is_address, names_picture, picture_names
 from rdcmh_jax.data.tables.columns import ID_NAMES, LABEL_NAMES, SPLIT_NAMES, are_numbered
 from rdcmh_jax.data.tables.table import MISSING, Table, fold_name, quoted, sample
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.printing import counted
 
 _PICTURE_WORD = re.compile("image|img|photo|pic|file|path")
 _MEASURE = re.compile("width|height|size|count|position|bytes|^num|price|stock|quantity|rank|order")
@@ -171,7 +172,7 @@ def _match(
     galleries = {cell: [] if cell in MISSING else picture_names(cell) for cell in set(cells)}
     names = [next(iter(galleries[cell]), "") for cell in cells]
     if several := sum(len(galleries[cell]) > 1 for cell in cells):
-        notes.append(f"'{column}' lists several pictures in {several:,} rows. The first is used.")
+        notes.append(f"'{column}' lists several pictures in {counted(several, 'row')}. The first is used.")
     if any(map(is_address, sample(cells))):
         notes.append("Pictures are found by the file names in their addresses. Nothing is downloaded.")
         table.warnings += _shared_file_names(cells, names)

@@ -6,6 +6,7 @@ from rdcmh_jax.data.tables.cells import as_list, plain_text
 from rdcmh_jax.data.tables.columns import is_caption_column
 from rdcmh_jax.data.tables.records import as_text
 from rdcmh_jax.data.tables.table import MISSING, Table, fold_name, mean_words, sample
+from rdcmh_jax.printing import counted
 
 
 def read_texts(table: Table, columns: Sequence[str], *, are_alternatives: bool) -> list[list[str]]:
@@ -60,7 +61,7 @@ def _members(table: Table, column: str) -> list[list[str]]:
             cells[row] = " ".join(plain)
         rows.append([names.get(each, each) for each in plain if each not in MISSING])
     if with_html:
-        table.notes.append(f"'{column}' holds HTML in {with_html:,} rows. Only its words are read.")
+        table.notes.append(f"'{column}' holds HTML in {counted(with_html, 'row')}. Only its words are read.")
     return rows
 
 
