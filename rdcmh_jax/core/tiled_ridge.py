@@ -8,7 +8,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from rdcmh_jax.core.hamming import EXACT
 from rdcmh_jax.core.kernels import distances, inverse_factor
@@ -71,8 +71,8 @@ def _invert(tiles: Tiles, count: int) -> None:
         tiles[i, i] = tiles[i, i].T
 
 
-def _sum_of_products(pairs: list[tuple[Array, Array]]) -> ArrayLike:
-    return sum(jnp.matmul(a, b, precision=EXACT) for a, b in pairs)
+def _sum_of_products(pairs: list[tuple[Array, Array]]) -> Array:
+    return jnp.asarray(sum(jnp.matmul(a, b, precision=EXACT) for a, b in pairs))
 
 
 _distances = jax.jit(partial(distances, squared=False))
@@ -80,7 +80,7 @@ _inverse_factor = jax.jit(inverse_factor)
 
 
 @partial(jax.jit, donate_argnums=0)
-def _kernel(between: Array, gamma: ArrayLike) -> Array:
+def _kernel(between: Array, gamma: Array) -> Array:
     return jnp.exp(-gamma * between)
 
 

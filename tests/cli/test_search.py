@@ -111,10 +111,7 @@ def test_results_are_filtered(rdcmh):
     assert found(rdcmh("search index --id r --target image --label bag --json")) == [("l", 2)]
     table = rdcmh("search index --text red --where kind!=hat --where code!=t --label shoe").out.splitlines()
     assert [line.split()[0] for line in table[2:]] == ["b"]
-    assert (
-        "kind" in table[0].split()
-        and table[2].split()[table[0].split().index("kind") - len(table[0].split())] == "shoe"
-    )
+    assert (table[0].split()[-1], table[2].split()[-1]) == ("kind", "shoe")
     nothing = rdcmh("search index --text red --label hat --label bag")
     assert (nothing.out, nothing.err) == ("", "warning: No result passes the filter.\n")
     assert "--where: cannot read 'kind'" in rdcmh("search index --text red --where kind", 2).err
