@@ -180,7 +180,9 @@ def import_optuna() -> ModuleType:
     try:
         import optuna
     except ImportError as error:
-        raise RdcmhError("Tuning needs Optuna: pip install 'rdcmh-jax[tune]'.") from error
+        raise RdcmhError(
+            "Tuning needs Optuna. In the project's folder, run: pip install '.[tune]'"
+        ) from error
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     return optuna
 
