@@ -92,47 +92,47 @@ def _expected_precisions(
 
 
 @compiled
-def _add_top(
-    top: np.ndarray,
-    by_shared: np.ndarray,
-    hits: float,
-    items: float,
-    cutoffs: np.ndarray,
-    discounts: np.ndarray,
-    gains: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Adds the scores at each cutoff. `top` holds the labels shared with the first items, in rank order."""
+def _fill_gains(by_shared: np.ndarray, discounts: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Fills the gain of each number of shared labels, and returns the best ranking's DCG up to each rank."""
     best = len(by_shared) - 1
     while by_shared[best] == 0:
         best -= 1
+    gains[:] = 0
     # 2^shared - 1 over 2^best: NDCG is a ratio, and this cannot overflow.
-    mean_gain = 0.0
     for shared in range(best + 1):
         gains[shared] = 0.5 ** np.float64(best - shared) - 0.5 ** np.float64(best)
-        mean_gain += gains[shared] * by_shared[shared] / items
+    ideal, dcg, end = np.empty(len(discounts)), 0.0, by_shared[best]
+    for rank in range(len(discounts)):
+        while best > 0 and rank >= end:
+            best -= 1
+            end += by_shared[best]
+        ideal[rank] = dcg = dcg + gains[best] * discounts[rank]
+    return ideal
 
-    found = precisions = dcg = ideal_dcg = discount_sum = 0.0
-    rank, ideal_end = 0, by_shared[best]
-    for column in range(len(cutoffs)):
-        while rank < cutoffs[column]:
-            while best > 0 and rank >= ideal_end:
-                best -= 1
-                ideal_end += by_shared[best]
-            ideal_dcg += gains[best] * discounts[rank]
-            dcg += gains[top[rank]] * discounts[rank]
-            discount_sum += discounts[rank]
-            relevant = np.float64(top[rank] != 0)
-            rank += 1
+
+@compiled
+def _add_top(
+    top: np.ndarray,
+    hits: float,
+    cutoffs: np.ndarray,
+    discounts: np.ndarray,
+    gains: np.ndarray,
+    ideal: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Adds the scores at each cutoff. `top` holds the labels shared with the first items, in rank order."""
+    found, precisions, dcg, start = 0, 0.0, 0.0, 0
+    for column, end in enumerate(cutoffs):
+        for rank in range(np.uint64(start), np.uint64(end)):
+            relevant = np.int64(top[rank] != 0)
             found += relevant
-            precisions += relevant * found / rank
+            precisions += relevant * found / np.int64(rank + ONE)
+            dcg += gains[top[rank]] * discounts[rank]
         sums[AP_AT, column] += precisions / found if found else 0.0
-        sums[PRECISION_AT, column] += found / rank
+        sums[PRECISION_AT, column] += found / end
         sums[RECALL_AT, column] += found / hits
-        sums[NDCG_AT, column] += dcg / ideal_dcg
-        sums[CHANCE_PRECISION_AT, column] += hits / items
-        sums[CHANCE_RECALL_AT, column] += rank / items
-        sums[CHANCE_NDCG_AT, column] += mean_gain * discount_sum / ideal_dcg
+        sums[NDCG_AT, column] += dcg / ideal[end - 1]
+        start = end
 
 
 @partial(compiled, sums_in_any_order=True)
@@ -194,6 +194,9 @@ def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arra
     two_tallies, two_places, top, gains = scratch
     whole_sums, top_sums, radius_sums = sums
     items, hits = np.float64(len(shared)), np.float64(len(hit_items))
+    ideal = _fill_gains(by_shared, discounts, gains)
+    chance_ap = _expected_precisions(items, hits, 0.0, 0.0, harmonic) / hits
+    chance_ndcg = (gains * by_shared).sum() / items * np.cumsum(discounts)[cutoffs - 1] / ideal[cutoffs - 1]
     for query in range(len(levels)):
         if query % 2 == 0:
             _tally(levels[query : query + 2], steps, two_tallies, two_places)
@@ -219,8 +222,12 @@ def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arra
 
         whole_sums[AP] += _sum_precisions(query_levels, hit_items, shared, tallies, places, top) / hits
         whole_sums[TIE_AWARE_AP] += expected / hits
-        whole_sums[CHANCE_AP] += _expected_precisions(items, hits, 0.0, 0.0, harmonic) / hits
-        _add_top(top, by_shared, hits, items, cutoffs, discounts, gains, top_sums)
+        whole_sums[CHANCE_AP] += chance_ap
+        _add_top(top, hits, cutoffs, discounts, gains, ideal, top_sums)
+        for column in range(len(cutoffs)):
+            top_sums[CHANCE_PRECISION_AT, column] += hits / items
+            top_sums[CHANCE_RECALL_AT, column] += cutoffs[column] / items
+            top_sums[CHANCE_NDCG_AT, column] += chance_ndcg[column]
 
 
 @compiled

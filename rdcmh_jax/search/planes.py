@@ -34,7 +34,7 @@ def as_words(codes: np.ndarray) -> np.ndarray:
         padded = np.zeros((len(codes), codes.shape[1] + -codes.shape[1] % size), np.uint8)
         padded[:, : codes.shape[1]] = codes
         codes = padded
-    return np.ascontiguousarray(codes).view(f"u{size}")
+    return np.ascontiguousarray(codes).view(np.uint32 if size == 4 else np.uint64)
 
 
 def as_planes(codes: np.ndarray) -> np.ndarray:
