@@ -12,7 +12,7 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
 RUN = 64
-USEFUL_BOUND = 18  # above it, most runs of random codes would pass
+USEFUL_BOUND = 17  # above it, too many runs of random codes pass
 
 _HALF = ir.IntType(32)
 _CODES, _HALVES, _BYTES = (ir.VectorType(ir.IntType(bits), 256 // bits) for bits in (64, 32, 8))

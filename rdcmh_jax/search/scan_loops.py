@@ -35,20 +35,22 @@ def _any_under(plane: np.ndarray, word: np.integer, start: int, end: int, bound:
 
 
 @compiled
-def _next_block(planes: np.ndarray, query: np.ndarray, start: int, last: int, bound: int) -> tuple[int, int]:
-    """The start and end of the next codes that may have one under `bound`."""
-    if len(planes) > 1:
-        return start, min(start + BLOCK, last)
-    plane, word = planes[0], query[0]
-    folds = plane.itemsize == 8 and bound <= USEFUL_BOUND
-    while start < last:
-        while folds and start + RUN <= last and not may_be_under(plane, start, word, bound):
-            start += RUN
-        end = min(start + (RUN if folds else BLOCK), last)
-        if _any_under(plane, word, start, end, bound):
-            return start, end
-        start = end
-    return last, last
+def _any_long_under(
+    planes: np.ndarray, query: np.ndarray, start: int, end: int, bound: int, sums: np.ndarray
+) -> bool:
+    """As `_any_under`, for codes of several words. `sums` is scratch."""
+    first, count, last = np.uint64(start), np.uint64(end - start), len(planes) - 1
+    word = query[0]
+    for item in range(count):
+        sums[item] = np.int64(popcount(planes[0, first + item] ^ word)) - bound
+    for column in range(1, last):
+        word = query[column]
+        for item in range(count):
+            sums[item] += np.int64(popcount(planes[column, first + item] ^ word))
+    word, signs = query[last], np.int64(0)
+    for item in range(count):
+        signs |= sums[item] + np.int64(popcount(planes[last, first + item] ^ word))
+    return bool(signs < 0)
 
 
 @compiled
@@ -64,16 +66,25 @@ def nearest(
     # A code is kept only while fewer than k are as near, so at most k are kept at each distance.
     kept = np.empty((min(k * levels, planes.shape[1]), 2), np.int64)
     block, counts = np.empty(BLOCK, np.int64), np.empty(levels, np.int64)
+    plane, can_fold = planes[0], len(planes) == 1 and planes.itemsize == 8
     for number in range(len(queries)):
-        query = queries[number]
+        query, word = queries[number], queries[number, 0]
         counts[:] = 0
         bound, nearer, total = levels, 0, 0  # `nearer` of the kept codes are under `bound`
         for span in range(spans.shape[1]):
             end, last = spans[number, span, 0], spans[number, span, 1]
             while end < last:
-                start, end = _next_block(planes, query, end, last, bound)
-                if _measure(planes, query, start, end, block) >= bound:
+                start, folds = end, can_fold and bound <= USEFUL_BOUND
+                while folds and start + RUN <= last and not may_be_under(plane, start, word, bound):
+                    start += RUN
+                end = min(start + (RUN if folds else BLOCK), last)
+                if not (
+                    _any_under(plane, word, start, end, bound)
+                    if len(planes) == 1
+                    else _any_long_under(planes, query, start, end, bound, block)
+                ):
                     continue
+                _measure(planes, query, start, end, block)
                 for item in range(end - start):
                     distance = block[item]
                     if distance < bound:
