@@ -124,7 +124,7 @@ def _add_top(
     found, precisions, dcg, start = 0, 0.0, 0.0, 0
     for column, end in enumerate(cutoffs):
         for rank in range(np.uint64(start), np.uint64(end)):
-            relevant = np.int64(top[rank] != 0)
+            relevant = int(top[rank] != 0)
             found += relevant
             precisions += relevant * found / np.int64(rank + ONE)
             dcg += gains[top[rank]] * discounts[rank]

@@ -18,9 +18,10 @@ class _Waiting(NamedTuple):
 
 
 class Batcher(Generic[Key, Result]):
-    """Calls `search(key, queries)`, which gives a result for each, on one thread. No query waits for another.
+    """Calls `search(key, queries)`, which gives a result for each, on one thread.
 
-    A short search is mostly Python, so more threads would only contend for the interpreter.
+    No query waits for a batch to fill. A short search is mostly Python, so more threads would only contend
+    for the interpreter.
     """
 
     def __init__(self, search: Callable[[Key, list[Any]], list[Result]]) -> None:
