@@ -255,5 +255,5 @@ def test_a_users_file_is_left_alone(config, tmp_path):
 
 def test_without_optuna_the_message_says_how_to_install(config, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "optuna", None)
-    with pytest.raises(RdcmhError, match=r"rdcmh-jax\[tune\]"):
+    with pytest.raises(RdcmhError, match=r"pip install '\.\[tune\]'"):
         tune(config, tmp_path)
