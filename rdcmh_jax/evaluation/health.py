@@ -6,6 +6,7 @@ import numpy as np
 
 from rdcmh_jax.evaluation.codes import Codes
 from rdcmh_jax.evaluation.items import database_items
+from rdcmh_jax.printing import counted
 
 SAMPLE = 20_000
 FEW_QUERIES = 10
@@ -46,7 +47,7 @@ def collapse_signs(codes: Codes, metrics: dict[str, Any]) -> list[str]:
 def shared_code_notes(codes: Codes) -> list[str]:
     """A sentence if the database has under half as many codes as items. The run may still be sound."""
     counts = [
-        f"{len(packed):,} items share {distinct:,} {name} code{'s' * (distinct > 1)}"
+        f"{len(packed):,} items share {counted(distinct, f'{name} code')}"
         for name, packed in _database_codes(codes).items()
         if len(packed) >= FEW_ITEMS and (distinct := len(_counts(packed))) < len(packed) / 2
     ]

@@ -95,7 +95,7 @@ def pair_recall(
         ranking.fill(rows, levels[: len(rows)])
         counting.rank_own_pairs(levels[: len(rows)], by_pair, spans[rows], ranks[start:])
 
-    own, queries_with = np.unique(np.bincount(item_pairs)[query_pairs], return_counts=True)
+    own, queries_with = np.unique(np.diff(spans), return_counts=True)
     recall, chance = {}, {}
     for k in PAIR_CUTOFFS:
         left = items - np.arange(min(k, items))

@@ -47,7 +47,7 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         """Everything read in the block is from one moment."""
-        try:
+        with self._errors_reported():
             try:
                 connection = self._idle.pop()
             except IndexError:
@@ -56,8 +56,6 @@ class Database:
                     return
                 connection = self._connect("mode=rw")
             yield from self._read_and_keep(connection)
-        except sqlite3.DatabaseError as error:
-            raise self._explained(error) from error
 
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
@@ -143,19 +141,16 @@ class Database:
         try:
             yield
         except sqlite3.DatabaseError as error:
-            raise self._explained(error) from error
-
-    def _explained(self, error: sqlite3.DatabaseError) -> RdcmhError:
-        name = getattr(error, "sqlite_errorname", "")
-        if name.startswith(_NO_ACCESS) and self._is_missing():
-            if read_manifest(self._folder).data != self._path.parent.name:
-                return Rebuilt(f"The index in {self._folder} has just been rebuilt. Try again.")
-        elif name.startswith(("SQLITE_FULL", "SQLITE_IOERR", *_NO_ACCESS)):
-            return RdcmhError(
-                f"Cannot use the index in {self._folder}: {error}. What was saved is intact. "
-                "Check the disk's free space and the folder's permissions."
-            )
-        return damaged(self._folder, error)
+            name = getattr(error, "sqlite_errorname", "")
+            if name.startswith(_NO_ACCESS) and self._is_missing():
+                if read_manifest(self._folder).data != self._path.parent.name:
+                    raise Rebuilt(f"The index in {self._folder} has just been rebuilt. Try again.") from error
+            elif name.startswith(("SQLITE_FULL", "SQLITE_IOERR", *_NO_ACCESS)):
+                raise RdcmhError(
+                    f"Cannot use the index in {self._folder}: {error}. What was saved is intact. "
+                    "Check the disk's free space and the folder's permissions."
+                ) from error
+            raise damaged(self._folder, error) from error
 
     def _is_missing(self) -> bool:
         try:
