@@ -19,7 +19,7 @@ import numpy as np
 import usearch.index
 
 from benchmarks.generated_codes import add_arguments, describe, generate, median_seconds
-from rdcmh_jax.search import clusters, planes
+from rdcmh_jax.search.scan import clusters, planes
 
 RECALLS = (0.9, 0.95, 0.99)
 EFFORTS = sorted({round(2 ** (step / 2)) for step in range(23)})

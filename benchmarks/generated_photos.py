@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.encoders.heads import linear_head
 from rdcmh_jax.model.extractor import fit_extractor
 from rdcmh_jax.model.model import Model

@@ -18,7 +18,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.generated_photos import picture_model, write_photos
-from rdcmh_jax.search import collection
+from rdcmh_jax.search.ingest import collection
 
 
 def decode_all(photos: list[Path], at_least: int | None) -> None:

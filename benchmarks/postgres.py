@@ -16,10 +16,10 @@ import psycopg
 from benchmarks import generated_codes
 from benchmarks.postgres_server import running_postgres
 from benchmarks.search import model_of
-from rdcmh_jax.search.export import spell_code
-from rdcmh_jax.search.postgres import export_to_postgres
-from rdcmh_jax.search.rows import Batch
-from rdcmh_jax.search.writing import build
+from rdcmh_jax.search.export.files import spell_code
+from rdcmh_jax.search.export.postgres import export_to_postgres
+from rdcmh_jax.search.store.rows import Batch
+from rdcmh_jax.search.store.writing import build
 
 PLAIN = "SELECT image_code <~> '{code}' FROM items ORDER BY image_code <~> '{code}' LIMIT {k}"
 JOINED = """WITH near AS (SELECT image_code FROM items ORDER BY image_code <~> '{code}' LIMIT {k})

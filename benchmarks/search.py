@@ -19,10 +19,10 @@ from rdcmh_jax.model.extractor import Extractor
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.model.scaler import Scaler
 from rdcmh_jax.model.tower import Tower
-from rdcmh_jax.search import planes
 from rdcmh_jax.search.index import Index
-from rdcmh_jax.search.rows import Batch
-from rdcmh_jax.search.writing import build
+from rdcmh_jax.search.scan import planes
+from rdcmh_jax.search.store.rows import Batch
+from rdcmh_jax.search.store.writing import build
 
 WORDS = np.array([f"w{rank}" for rank in range(5000)])
 BATCH = 1000

@@ -1,10 +1,12 @@
 """Every subcommand by name. Each module has `add_arguments` and `run`, and its docstring is its help."""
 
 import argparse
+from functools import cache
 from types import ModuleType
 
 from rdcmh_jax.cli import encode, export, index, inspect, remove, reproduce, search, serve, train, tune
 from rdcmh_jax.cli import eval as evaluate
+from rdcmh_jax.cli.spelling import as_flags
 
 COMMANDS: dict[str, ModuleType] = {
     "train": train,
@@ -21,7 +23,13 @@ COMMANDS: dict[str, ModuleType] = {
 }
 
 
-def all_flags() -> frozenset[str]:
+def spell(message: str) -> str:
+    """Shows the arguments that a message names as flags. Each command gets it as `args.spell`."""
+    return as_flags(message, _all_flags)
+
+
+@cache
+def _all_flags() -> frozenset[str]:
     flags: set[str] = set()
     for module in COMMANDS.values():
         parser = argparse.ArgumentParser()

@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from rdcmh_jax.search.export import query_code
-    from rdcmh_jax.search.vectors import read_vector
+    from rdcmh_jax.search.export.files import query_code
+    from rdcmh_jax.search.query.vectors import read_vector
 
     if args.vector is not None:
         kind, query = "features", read_vector(args.vector)

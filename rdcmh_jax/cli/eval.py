@@ -26,26 +26,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     if args.codes:
-        _score_codes(args.codes, as_json=args.json)
+        _score_codes(args)
         return
 
     from rdcmh_jax.runs.scoring import check_sound, evaluate_workdir
     from rdcmh_jax.runs.workdir import newest_run
 
     metrics = evaluate_workdir(args.workdir or newest_run(), data_settings(args))
-    print(json.dumps(metrics) if args.json else format_scores(metrics), flush=True)
+    print(json.dumps(metrics) if args.json else format_scores(metrics, args.spell), flush=True)
     check_sound(metrics)
 
 
-def _score_codes(path: Path, *, as_json: bool) -> None:
+def _score_codes(args: argparse.Namespace) -> None:
     """Collapsed codes get a warning and not a failing status: scoring them did succeed."""
     from rdcmh_jax.evaluation.codes import read_codes
     from rdcmh_jax.evaluation.health import collapse_signs
     from rdcmh_jax.evaluation.scoring import score
 
-    codes = read_codes(path)
+    codes = read_codes(args.codes)
     metrics = score(codes)
     metrics["warnings"] = collapse_signs(codes, metrics)
-    print(json.dumps(metrics) if as_json else format_scores(metrics), flush=True)
+    print(json.dumps(metrics) if args.json else format_scores(metrics, args.spell), flush=True)
     if metrics["warnings"]:
         logger.warning("These codes look collapsed: %s", printable(" ".join(metrics["warnings"])))

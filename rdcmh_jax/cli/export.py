@@ -43,7 +43,7 @@ def _to_file(args: argparse.Namespace) -> None:
     if args.table:
         raise RdcmhError("--table needs a database: add --to postgresql://USER@HOST/DATABASE.")
 
-    from rdcmh_jax.search.export import export
+    from rdcmh_jax.search.export.files import export
 
     export(args.index, args.modality or "image", form, args.out, overwrite=args.overwrite)
 
@@ -54,7 +54,7 @@ def _to_postgres(args: argparse.Namespace) -> None:
     if args.format not in (None, "bits"):
         raise RdcmhError("A table's codes are always bits. Leave out --format.")
     try:
-        from rdcmh_jax.search.postgres import export_to_postgres
+        from rdcmh_jax.search.export.postgres import export_to_postgres
     except ImportError as error:
         raise RdcmhError(
             "--to needs psycopg. In the project's folder, run: pip install '.[postgres]'"

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from rdcmh_jax.search.collection import index_collection
+    from rdcmh_jax.search.ingest.collection import index_collection
 
     fields = None if args.fields is None else [name.strip() for name in args.fields.split(",")]
     written = index_collection(

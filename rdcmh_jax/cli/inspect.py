@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from rdcmh_jax.cli.data_flags import add_data_flags, data_overrides
-from rdcmh_jax.cli.spelling import as_flags
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.errors import RdcmhError
 
@@ -51,10 +50,10 @@ def run(args: argparse.Namespace) -> None:
         data_page.check_replaceable(args.html)
     summary, pictures = inspect_data(config, count)
     for key in ("notes", "warnings"):
-        summary[key] = [as_flags(message) for message in summary[key]]
-    summary["cannot_train"] = summary["cannot_train"] and as_flags(summary["cannot_train"])
+        summary[key] = [args.spell(message) for message in summary[key]]
+    summary["cannot_train"] = summary["cannot_train"] and args.spell(summary["cannot_train"])
     for skipped in summary["skipped"]:
-        skipped["reason"] = as_flags(skipped["reason"])
+        skipped["reason"] = args.spell(skipped["reason"])
     if args.html:
         data_page.write_data_page(args.html, summary, pictures)
         print(printable(f"Wrote {args.html}"), file=sys.stderr)

@@ -13,9 +13,9 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from rdcmh_jax.cli.commands import COMMANDS
+from rdcmh_jax import __version__
+from rdcmh_jax.cli.commands import COMMANDS, spell
 from rdcmh_jax.cli.config_flags import split_config_flags
-from rdcmh_jax.cli.spelling import as_flags
 from rdcmh_jax.compilation import enable_compilation_cache
 from rdcmh_jax.errors import Interrupted, RdcmhError, did_you_mean
 
@@ -41,11 +41,12 @@ class Parser(argparse.ArgumentParser):
 
 class Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno >= logging.WARNING else "") + as_flags(record.getMessage())
+        return ("warning: " if record.levelno >= logging.WARNING else "") + spell(record.getMessage())
 
 
 def build_parser(only: str | None = None) -> Parser:
     parser = Parser(prog="rdcmh", description="Cross-modal hashing: texts find images and images find texts.")
+    parser.add_argument("--version", action="version", version=f"rdcmh {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in [only] if only in COMMANDS else COMMANDS:
         module = COMMANDS[str(name)]
@@ -73,7 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         args, unknown = build_parser(arguments[0]).parse_known_args(arguments)
         if unknown:
             args.command.refuse(unknown)
-        args.settings = settings
+        args.settings, args.spell = settings, spell
         enable_compilation_cache()
         _collect_garbage_seldom()
         args.run(args)
@@ -81,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (RdcmhError, OSError) as error:
-        print(f"error: {as_flags(str(error))}", file=sys.stderr)
+        print(f"error: {spell(str(error))}", file=sys.stderr)
         return getattr(error, "exit_status", RdcmhError.exit_status)
     except KeyboardInterrupt as stop:
         print(str(stop) or "Stopped.", file=sys.stderr)

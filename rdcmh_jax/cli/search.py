@@ -11,7 +11,7 @@ from rdcmh_jax.cli.tables import format_table
 from rdcmh_jax.errors import RdcmhError
 
 if TYPE_CHECKING:
-    from rdcmh_jax.search.answers import Answer
+    from rdcmh_jax.search.query.answers import Answer
 
 CELL_WIDTH = 60
 
@@ -41,10 +41,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from rdcmh_jax.search.answers import Options
-    from rdcmh_jax.search.filters import make_filter
     from rdcmh_jax.search.index import CurrentBuild, log_notes
-    from rdcmh_jax.search.searcher import Searcher
+    from rdcmh_jax.search.query.answers import Options
+    from rdcmh_jax.search.query.filters import make_filter
+    from rdcmh_jax.search.query.searcher import Searcher
 
     options = Options(args.k, args.target, args.rerank, make_filter(args.label, args.where))
     current = CurrentBuild(args.index)
@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _queries(args: argparse.Namespace) -> tuple[str, Any]:
     """Their kind, and a list of them."""
-    from rdcmh_jax.search.vectors import read_vector, read_vectors
+    from rdcmh_jax.search.query.vectors import read_vector, read_vectors
 
     if args.id is not None or args.ids is not None:
         return "id", [args.id] if args.ids is None else _lines(args.ids)

@@ -1,7 +1,7 @@
 """Shows the Python arguments that a message names as the flags that set them."""
 
 import re
-from functools import cache
+from collections.abc import Callable
 
 from rdcmh_jax.config.overrides import flatten
 from rdcmh_jax.config.schema import Config
@@ -9,29 +9,25 @@ from rdcmh_jax.config.schema import Config
 _ARGUMENT = re.compile(r"`([a-z_]+(?:\.[a-z_]+)?)(?:=([^`\s]+))?`")
 
 
-def as_flags(message: str) -> str:
-    """Anything in backticks that is neither a flag's argument nor a setting stays as it is.
+def as_flags(message: str, flags: Callable[[], frozenset[str]]) -> str:
+    """Rewrites the arguments and settings that a message has in backticks as the flags that set them.
 
-    >>> as_flags("Pass `overwrite=True`, `data.split_column='none'` or `train.steps=10`, not `this`.")
+    `flags` gives every command's flags, and is called only if the message names an argument.
+
+    >>> message = "Pass `overwrite=True`, `data.split_column='none'` or `train.steps=10`, not `this`."
+    >>> as_flags(message, lambda: frozenset({"--overwrite", "--split-column"}))
     'Pass --overwrite, --split-column none or --config.train.steps=10, not `this`.'
     """
-    return _ARGUMENT.sub(_spell, message)
+    return _ARGUMENT.sub(lambda match: _spell(match, flags()), message)
 
 
-def _spell(match: re.Match[str]) -> str:
+def _spell(match: re.Match[str], flags: frozenset[str]) -> str:
     name, value = match[1], (match[2] or "").strip("'\"")
     word = "data" if name == "data.paths" else name.removeprefix("data.").replace("_", "-")
-    if value == "False" and f"--no-{word}" in _flags():
+    if value == "False" and f"--no-{word}" in flags:
         return f"--no-{word}"
-    if f"--{word}" in _flags():
+    if f"--{word}" in flags:
         return f"--{word}" if value in ("", "True") else f"--{word} {value}"
     if name in flatten(Config()):
         return f"--config.{name}={value}" if value else f"--config.{name}"
     return match[0]
-
-
-@cache
-def _flags() -> frozenset[str]:
-    from rdcmh_jax.cli.commands import all_flags
-
-    return all_flags()

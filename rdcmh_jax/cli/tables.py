@@ -2,10 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from rdcmh_jax.cli.spelling import as_flags
 from rdcmh_jax.evaluation.columns import HEADLINES, METRICS, format_score, score_columns
 from rdcmh_jax.evaluation.notes import score_notes
 from rdcmh_jax.printing import printable
@@ -31,7 +30,7 @@ def format_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> 
     return "\n".join(map(line, [titles, ["-" * width for width in widths], *body]))
 
 
-def format_scores(metrics: Mapping[str, Any]) -> str:
+def format_scores(metrics: Mapping[str, Any], spell: Callable[[str], str] = str) -> str:
     """A row for each direction and protocol of `metrics.json`, beside a random ranking's scores."""
     columns, headlines = score_columns(metrics), HEADLINES[metrics["relevance"]]
     results = metrics["results"]
@@ -58,7 +57,7 @@ def format_scores(metrics: Mapping[str, Any]) -> str:
         for protocol, count, queries in unanswerable
         if count
     ]
-    return "\n".join([*lines, *(printable(as_flags(note)) for note in score_notes(metrics))])
+    return "\n".join([*lines, *(printable(spell(note)) for note in score_notes(metrics))])
 
 
 def _width(text: str) -> int:

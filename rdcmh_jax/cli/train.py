@@ -38,7 +38,9 @@ def _train(config: Config, args: argparse.Namespace) -> None:
     finished = run_in_workdir(config, args.workdir, overwrite=args.overwrite)
     if finished is None:
         return
-    print(json.dumps(finished.metrics) if args.json else format_scores(finished.metrics), flush=True)
+    print(
+        json.dumps(finished.metrics) if args.json else format_scores(finished.metrics, args.spell), flush=True
+    )
     check_sound(finished.metrics)
     if not args.json and (searches := example_searches(finished)):
         print("\n" + format_table(HEADER, searches), flush=True)

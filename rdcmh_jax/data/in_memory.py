@@ -11,14 +11,14 @@ import scipy.sparse
 from PIL import Image
 
 from rdcmh_jax.config.data import MAX_ID_LENGTH, DataConfig
-from rdcmh_jax.data.arrays.labels import to_multi_hot
-from rdcmh_jax.data.arrays.storage import first_bad_row
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.groups import group_numbers
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.pictures import is_picture_name
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.load import as_dataset, reported, without_unreadable_pictures
 from rdcmh_jax.data.modalities import Features, Modality, Texts
-from rdcmh_jax.data.pictures import is_picture_name
+from rdcmh_jax.data.readers.arrays.labels import to_multi_hot
+from rdcmh_jax.data.readers.arrays.storage import first_bad_row
 from rdcmh_jax.data.source import MAX_LABELS, Source, Split, multi_hot, no_labels, row_numbers
 from rdcmh_jax.errors import RdcmhError
 

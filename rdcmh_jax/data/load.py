@@ -10,9 +10,9 @@ import numpy as np
 from rdcmh_jax.config.data import DataConfig, ignored_settings
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.groups import first_rows
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.named.sets import named_set
-from rdcmh_jax.data.paths import read_paths
+from rdcmh_jax.data.readers.paths import read_paths
 from rdcmh_jax.data.source import Source, Split, count_skipped, no_labels
 from rdcmh_jax.data.splits import (
     MIN_TRAINING_ROWS,

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse
 
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 
 Matrix = Any  # an ndarray, a memory map or a CSR array
 

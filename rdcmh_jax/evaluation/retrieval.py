@@ -1,6 +1,5 @@
 """The retrieval metrics of one set of queries against one database, in bounded memory."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rdcmh_jax.cores import usable_cores
 from rdcmh_jax.evaluation import counting
 from rdcmh_jax.evaluation.conventions import clear_padding
 
@@ -192,10 +192,6 @@ def _sum_over_groups(
             found = shared, steps, hit_items[:hits], by_shared
             counting.measure(levels[: len(rows)], found, tables, scratch, sums)
     return sums
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _pack_labels(labels: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from itertools import combinations
 from statistics import fmean, stdev
 from typing import NamedTuple
 
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.evaluation.columns import HEADLINES, METRICS, Metric
 from rdcmh_jax.evaluation.scoring import PROTOCOLS
 from rdcmh_jax.experiments.plan import PARTS

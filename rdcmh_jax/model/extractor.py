@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rdcmh_jax.data.images import OVERSAMPLING, Images
+from rdcmh_jax.data.images.references import OVERSAMPLING, Images
 from rdcmh_jax.data.modalities import Matrix, Modality, Texts
 from rdcmh_jax.data.text import build_vocabulary
 from rdcmh_jax.encoders.backbones import find_backbone

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Features, Modality, Texts, dense_rows
 from rdcmh_jax.encoders.heads import Head
 from rdcmh_jax.errors import RdcmhError

@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.files import atomic_write
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from rdcmh_jax.config.schema import ANCHORS, BELONGS_TO, LABEL_LAYERS, Config, EncoderConfig, Settings
 from rdcmh_jax.data.dataset import Dataset
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Modality
 from rdcmh_jax.encoders.backbones import all_backbones, find_backbone
 from rdcmh_jax.encoders.description import Backbone

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rdcmh_jax.data.dataset import Dataset
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.evaluation.codes import GROUPED_MODALITY, Codes
 from rdcmh_jax.evaluation.items import first_rows

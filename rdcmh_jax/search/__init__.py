@@ -1,1 +1,1 @@
-"""The index, the HTTP API and its page."""
+"""The index: its codes and items on disk, the ways in, and the searches over them."""

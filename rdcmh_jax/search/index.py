@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import numpy as np
 
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.search import rows
-from rdcmh_jax.search.answers import Answer, Hit, Options
-from rdcmh_jax.search.database import Rebuilt
-from rdcmh_jax.search.filters import make_filter
-from rdcmh_jax.search.folder import MANIFEST, read_manifest, write_lock
-from rdcmh_jax.search.ids import as_id, as_ids
-from rdcmh_jax.search.searcher import Searcher
-from rdcmh_jax.search.writing import append, build
+from rdcmh_jax.search.query.answers import Answer, Hit, Options
+from rdcmh_jax.search.query.filters import make_filter
+from rdcmh_jax.search.query.searcher import Searcher
+from rdcmh_jax.search.store import rows
+from rdcmh_jax.search.store.database import Rebuilt
+from rdcmh_jax.search.store.folder import MANIFEST, read_manifest, write_lock
+from rdcmh_jax.search.store.ids import as_id, as_ids
+from rdcmh_jax.search.store.writing import append, build
 
 if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
@@ -140,7 +140,7 @@ class Index:
         picture or text. `fields` maps a column's name to a value for each item, and `labels` has each
         item's names. An item whose id is already there is replaced whole, and keeps its place.
         """
-        from rdcmh_jax.search.adding import encoded_batches
+        from rdcmh_jax.search.ingest.adding import encoded_batches
 
         searcher = self._current()
         batches = encoded_batches(searcher.model, ids, modalities, {} if fields is None else fields, labels)

@@ -14,15 +14,15 @@ from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException as RoutingError
 from starlette.requests import ClientDisconnect
 
-from rdcmh_jax.data.decoding import MAX_PHOTO_PIXELS, decode_image
+from rdcmh_jax.data.images.decoding import MAX_PHOTO_PIXELS, decode_image
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.search import rows
-from rdcmh_jax.search.answers import Answer, Options
-from rdcmh_jax.search.filters import Filter, make_filter
-from rdcmh_jax.search.folder import Manifest
-from rdcmh_jax.search.ids import MAX_ID_LENGTH
 from rdcmh_jax.search.index import CurrentBuild
-from rdcmh_jax.search.searcher import NoSuchItem, Searcher
+from rdcmh_jax.search.query.answers import Answer, Options
+from rdcmh_jax.search.query.filters import Filter, make_filter
+from rdcmh_jax.search.query.searcher import NoSuchItem, Searcher
+from rdcmh_jax.search.store import rows
+from rdcmh_jax.search.store.folder import Manifest
+from rdcmh_jax.search.store.ids import MAX_ID_LENGTH
 from rdcmh_jax.server.batching import Batcher
 from rdcmh_jax.server.guard import Guard
 

@@ -10,7 +10,7 @@ import uvicorn
 
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.search.index import CurrentBuild
-from rdcmh_jax.search.searcher import Searcher
+from rdcmh_jax.search.query.searcher import Searcher
 from rdcmh_jax.server.api import create_app
 from rdcmh_jax.server.batching import BATCH
 

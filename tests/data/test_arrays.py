@@ -7,11 +7,11 @@ import scipy.io
 import scipy.sparse
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.arrays import storage
-from rdcmh_jax.data.arrays.reader import read_arrays
 from rdcmh_jax.data.fingerprint import fingerprint
 from rdcmh_jax.data.load import load_collection
 from rdcmh_jax.data.modalities import dense_rows
+from rdcmh_jax.data.readers.arrays import storage
+from rdcmh_jax.data.readers.arrays.reader import read_arrays
 from rdcmh_jax.errors import RdcmhError
 
 RANDOM = np.random.default_rng(0)

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from rdcmh_jax.data.decoding import check_image
-from rdcmh_jax.data.images import Images, decode_image
-from rdcmh_jax.data.pictures import PictureIndex
-from rdcmh_jax.data.threads import in_threads
+from rdcmh_jax.data.images.decoding import check_image
+from rdcmh_jax.data.images.pictures import PictureIndex
+from rdcmh_jax.data.images.references import Images, decode_image
+from rdcmh_jax.data.images.threads import in_threads
 from rdcmh_jax.errors import RdcmhError
 
 

@@ -7,9 +7,9 @@ import zipfile
 import numpy as np
 import pytest
 
-from rdcmh_jax.data.archives import archive_members
-from rdcmh_jax.data.images import Images
-from rdcmh_jax.data.pictures import PictureIndex, match_pictures
+from rdcmh_jax.data.images.archives import archive_members
+from rdcmh_jax.data.images.pictures import PictureIndex, match_pictures
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.errors import RdcmhError
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.load import load_collection
-from rdcmh_jax.data.tables.encoding import decode_text
+from rdcmh_jax.data.readers.tables.encoding import decode_text
 from rdcmh_jax.errors import RdcmhError
 
 HEADER = ["id", "title", "category"]

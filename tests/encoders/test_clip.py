@@ -10,7 +10,7 @@ import pytest
 from flax.traverse_util import flatten_dict
 from safetensors.numpy import save_file
 
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Texts
 from rdcmh_jax.encoders import clip
 from rdcmh_jax.encoders.description import TokenRule

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Texts
 from rdcmh_jax.encoders.backbones import find_backbone
 from rdcmh_jax.encoders.minilm import MINILM, MULTILINGUAL

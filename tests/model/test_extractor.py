@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 from rdcmh_jax import Dataset, fit, load_model
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Features, Texts, dense_rows
 from rdcmh_jax.encoders.hub import DownloadError
 from rdcmh_jax.encoders.tokenizer import PADDING

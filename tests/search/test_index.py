@@ -8,8 +8,8 @@ import pytest
 from PIL import Image
 
 from rdcmh_jax import Hit, Index, RdcmhError
-from rdcmh_jax.search import rows
 from rdcmh_jax.search.index import CurrentBuild
+from rdcmh_jax.search.store import rows
 
 
 def ids(hits):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rdcmh_jax.search import clusters, nearest, planes
-from rdcmh_jax.search.nearest import HammingScan, TableScan
+from rdcmh_jax.search.scan import clusters, nearest, planes
+from rdcmh_jax.search.scan.nearest import HammingScan, TableScan
 
 
 def brute_force(codes, code):
@@ -41,7 +41,7 @@ def test_hamming_order_is_brute_force_with_ties_in_stored_order(compiled, width,
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(planes, "_CHUNK", 500)
         if not compiled:
-            patch.delitem(sys.modules, "rdcmh_jax.search.scan_loops", raising=False)
+            patch.delitem(sys.modules, "rdcmh_jax.search.scan.scan_loops", raising=False)
         found = planes.scan(planes.as_planes(codes), planes.as_words(queries), k, compiled=compiled)
     assert_exact(found, codes, queries, k)
 

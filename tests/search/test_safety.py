@@ -13,18 +13,18 @@ import numpy as np
 import pytest
 
 from rdcmh_jax import Index, RdcmhError
-from rdcmh_jax.search import folder as folders
-from rdcmh_jax.search.rows import Batch
-from rdcmh_jax.search.writing import append, build
+from rdcmh_jax.search.store import folder as folders
+from rdcmh_jax.search.store.rows import Batch
+from rdcmh_jax.search.store.writing import append, build
 
 # Writes more than SQLite's cache holds, so that unfinished pages reach the disk.
 LARGE_WRITE = """
 import os, resource, signal, sys
 from pathlib import Path
 import numpy as np
-from rdcmh_jax.search.folder import read_manifest
-from rdcmh_jax.search.rows import Batch
-from rdcmh_jax.search.writing import append
+from rdcmh_jax.search.store.folder import read_manifest
+from rdcmh_jax.search.store.rows import Batch
+from rdcmh_jax.search.store.writing import append
 
 def batches():
     for name in ["r", *map(str, range(80))]:

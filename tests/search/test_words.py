@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rdcmh_jax import Index
-from rdcmh_jax.search import fusion
-from rdcmh_jax.search.folder import write_lock
+from rdcmh_jax.search.query import fusion
+from rdcmh_jax.search.store.folder import write_lock
 
 TEXTS = {
     "mouse trap": "mouse trap",

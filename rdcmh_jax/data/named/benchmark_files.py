@@ -4,10 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.arrays.formats import ARRAY_SUFFIXES, is_array_file
-from rdcmh_jax.data.arrays.reader import read_arrays
-from rdcmh_jax.data.arrays.text_files import is_text_matrix
 from rdcmh_jax.data.named.locate import find_folder
+from rdcmh_jax.data.readers.arrays.formats import ARRAY_SUFFIXES, is_array_file
+from rdcmh_jax.data.readers.arrays.reader import read_arrays
+from rdcmh_jax.data.readers.arrays.text_files import is_text_matrix
 from rdcmh_jax.data.source import Source
 from rdcmh_jax.errors import RdcmhError
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Texts
 from rdcmh_jax.data.source import Source, multi_hot
 from rdcmh_jax.errors import RdcmhError

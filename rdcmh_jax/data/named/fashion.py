@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.layouts.readers import read_table
 from rdcmh_jax.data.named.locate import find_folder
+from rdcmh_jax.data.readers.layouts.readers import read_table
+from rdcmh_jax.data.readers.tables.reader import as_source
 from rdcmh_jax.data.source import Source
-from rdcmh_jax.data.tables.reader import as_source
 
 
 def read(config: DataConfig) -> Source:

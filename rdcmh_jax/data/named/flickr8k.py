@@ -7,9 +7,9 @@ import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.groups import group_numbers
+from rdcmh_jax.data.images.pictures import PictureIndex, match_pictures
 from rdcmh_jax.data.modalities import Texts
 from rdcmh_jax.data.named.locate import find_folder
-from rdcmh_jax.data.pictures import PictureIndex, match_pictures
 from rdcmh_jax.data.source import Source, Split, no_labels
 from rdcmh_jax.errors import RdcmhError
 

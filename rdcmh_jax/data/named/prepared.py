@@ -10,15 +10,15 @@ import numpy as np
 import tensorflow_datasets as tfds
 
 from rdcmh_jax.config.data import MAX_ID_LENGTH, TFDS_PREFIX, DataConfig
-from rdcmh_jax.data.arrays.labels import to_multi_hot
-from rdcmh_jax.data.arrays.storage import first_bad_row
 from rdcmh_jax.data.groups import group_numbers
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Features, Modality, Texts
+from rdcmh_jax.data.readers.arrays.labels import to_multi_hot
+from rdcmh_jax.data.readers.arrays.storage import first_bad_row
+from rdcmh_jax.data.readers.tables.ids import ids_of_rows
+from rdcmh_jax.data.readers.tables.split_column import PARTS, split_of, validation_of
+from rdcmh_jax.data.readers.tables.table import distinct, mean_words
 from rdcmh_jax.data.source import Source, multi_hot, no_labels, row_numbers
-from rdcmh_jax.data.tables.ids import ids_of_rows
-from rdcmh_jax.data.tables.split_column import PARTS, split_of, validation_of
-from rdcmh_jax.data.tables.table import distinct, mean_words
 from rdcmh_jax.errors import RdcmhError, suggest
 
 _ORDER = ("train", "query", "validation", "database", "")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from rdcmh_jax.data.images import Images, PixelRow
+from rdcmh_jax.data.images.references import Images, PixelRow
 from rdcmh_jax.model.extractors.feature_cache import FeatureCache
 from rdcmh_jax.progress import progress_bar
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rdcmh_jax.core.devices import RowMapper
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.encoders.description import Backbone
 from rdcmh_jax.encoders.network import PICTURE_BATCH
 from rdcmh_jax.model.extractors.chunks import (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rdcmh_jax.data.images import Images
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Features, Matrix, Texts
 from rdcmh_jax.data.text import bag_of_words, unknown_words
 from rdcmh_jax.model.extractors.chunks import distinct_pictures, extract_in_chunks, repeated

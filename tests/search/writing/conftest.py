@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from rdcmh_jax import Index
-from rdcmh_jax.search import rows
-from rdcmh_jax.search.database import Database
-from rdcmh_jax.search.folder import read_manifest
+from rdcmh_jax.search.store import rows
+from rdcmh_jax.search.store.database import Database
+from rdcmh_jax.search.store.folder import read_manifest
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rdcmh_jax.search import items, sources, updating
+from rdcmh_jax.search.ingest import items, sources, updating
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
@@ -23,7 +23,8 @@ COLOURS = ("red", "green", "blue", "yellow")
 # Run on a worker, before each shard that it encodes.
 HOOK = """
 import os, signal
-from rdcmh_jax.search import cluster, encoding
+from rdcmh_jax.search.ingest import cluster
+from rdcmh_jax.search.ingest import encoding
 def hooked(model, shard):
     with open({log!r}, "a") as log:
         print(os.getpid(), id(model), file=log)
@@ -137,7 +138,7 @@ def test_pictures_that_the_workers_cannot_see_are_not_skipped(job):
 
 
 def test_a_scheduler_that_is_not_there_is_named(run, monkeypatch):
-    monkeypatch.setattr("rdcmh_jax.search.cluster.CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("rdcmh_jax.search.ingest.cluster.CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

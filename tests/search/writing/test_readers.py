@@ -10,16 +10,16 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 import pytest
 
 from rdcmh_jax import Index
-from rdcmh_jax.search import database, rows
-from rdcmh_jax.search.database import Database, Rebuilt, sqlite_address
-from rdcmh_jax.search.folder import read_manifest
+from rdcmh_jax.search.store import database, rows
+from rdcmh_jax.search.store.database import Database, Rebuilt, sqlite_address
+from rdcmh_jax.search.store.folder import read_manifest
 
 # Answers each line with the number of items. Between lines it reads on, and checks what it reads.
 READER = """
 import fcntl, os, select, sys
 from pathlib import Path
-from rdcmh_jax.search import rows
-from rdcmh_jax.search.database import Database
+from rdcmh_jax.search.store import rows
+from rdcmh_jax.search.store.database import Database
 
 os.setgroups([]), os.setgid(65534), os.setuid(65534)
 lasting = Database(Path(sys.argv[1]))

@@ -11,13 +11,13 @@ import pytest
 from PIL import Image
 
 from rdcmh_jax import Index
-from rdcmh_jax.data import images
+from rdcmh_jax.data.images import references as images
 from rdcmh_jax.encoders.heads import linear_head
 from rdcmh_jax.model.extractor import Extractor
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.model.scaler import Scaler
 from rdcmh_jax.model.tower import Tower
-from rdcmh_jax.search import updating
+from rdcmh_jax.search.ingest import updating
 
 BUILD, SYNC = "index --workdir model --out index --data", "index --out index --sync"
 TABLE = "id,title,label,price\nr,red hat,hat,5\ng,green bag,bag,7\nb,blue shoe,shoe,9\n"

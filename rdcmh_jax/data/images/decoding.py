@@ -1,0 +1,217 @@
+"""Encoded pictures of any mode and orientation, as upright RGB."""
+
+import io
+import math
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import lru_cache
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from rdcmh_jax.data.images import jpeg
+from rdcmh_jax.errors import RdcmhError
+
+MAX_PIXELS = 80_000_000  # held in memory at once
+MAX_PHOTO_PIXELS = 210_000_000  # of a phone's JPEG or HEIC, which is read at a reduced scale
+MAX_IMAGE_BYTES = 256 * 2**20
+# Pillow knows more formats, but some of them run outside programs.
+FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "PPM")
+_PNG_START = b"\x89PNG\r\n\x1a\n"
+_HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
+_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+_REDUCED_SIDE = 2048  # of a photo that is over the limit, when no size is asked for
+_LARGE_HEIF_LOCK = threading.Lock()
+
+Image.init()
+# Of a picture's EXIF only the orientation is used. A filter around each call would not be thread-safe.
+warnings.filterwarnings("ignore", "(Possibly c|C)orrupt EXIF|Metadata Warning|Truncated File", module="PIL")
+
+
+def decode_image(data: bytes, *, max_pixels: int = MAX_PIXELS, at_least: int = 0) -> Image.Image:
+    """The picture as upright RGB, with transparency laid on white.
+
+    With `at_least`, a large JPEG or HEIC may come at a fraction of its size, no side under that many pixels.
+    `max_pixels` bounds memory, so it does not apply to a camera's JPEG, which is decoded at such a fraction.
+    """
+    with _damage_reported():
+        if _is_heif(data):
+            return _decode_heif(data, max_pixels, at_least)
+        return to_rgb(_loaded(data, max_pixels, at_least))
+
+
+def check_image(data: bytes) -> None:
+    """Refuses what `decode_image` would refuse. A JPEG or PNG of sound structure is not decoded."""
+    with _damage_reported():
+        if not _is_plainly_whole(data):
+            decode_image(data, at_least=1)
+
+
+def picture_size(data: bytes) -> tuple[int, int]:
+    """The full (width, height), upright."""
+    if not data.startswith(jpeg.START):
+        return decode_image(data).size
+    with _damage_reported():
+        image = _open(data, MAX_PIXELS)
+        return (image.height, image.width) if _orientation(image) > 4 else image.size
+
+
+def to_rgb(image: Image.Image) -> Image.Image:
+    """A copy that is upright, and holds no metadata by which it could be turned again."""
+    image.load()  # A TIFF turns itself here.
+    if (turn := _UPRIGHT.get(_orientation(image))) is not None:
+        image = image.transpose(turn)
+    if image.mode == "F" or image.mode.startswith("I"):
+        image = _to_eight_bits(image)
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    image = image.convert("RGB")
+    image.info = {}
+    return image
+
+
+def _orientation(image: Image.Image) -> int:
+    """EXIF's number from 1 to 8, in whatever type it was written. Unreadable EXIF says nothing."""
+    try:
+        value = image.getexif().get(ExifTags.Base.Orientation, 1)
+        if isinstance(value, bytes):
+            value = value.strip(b"\0")[0] % ord("0")
+        number = int(value[0] if isinstance(value, tuple | str) else value)
+    except Exception:  # Pillow's EXIF parser raises many unrelated types.
+        return 1
+    return number if number in _UPRIGHT else 1
+
+
+def _to_eight_bits(image: Image.Image) -> Image.Image:
+    """Scales deep greyscale, which Pillow's own conversion would clip to white."""
+    values = np.nan_to_num(np.asarray(image, np.float32), posinf=0, neginf=0)
+    low, high = min(float(values.min()), 0.0), float(values.max())
+    ranges = (65535,) if image.mode.startswith("I;16") else (1, 255, 65535)
+    white = next((limit for limit in ranges if high <= limit), high)
+    return Image.fromarray(np.rint((values - low) * (255 / (white - low))).astype(np.uint8))
+
+
+def _loaded(data: bytes, max_pixels: int, at_least: int) -> Image.Image:
+    try:
+        return _load(data, max_pixels, at_least)
+    except OSError:
+        if not data.startswith(jpeg.START) or not _lacks_only_its_end(data, max_pixels):
+            raise
+    return _load(data.rstrip(b"\xff") + jpeg.END, max_pixels, at_least)
+
+
+def _load(data: bytes, max_pixels: int, at_least: int) -> Image.Image:
+    image = _open(data, max_pixels)
+    if image.width * image.height > max_pixels:
+        at_least = min(at_least or _REDUCED_SIDE, min(image.size) // 4) or 1
+    if at_least:
+        image.draft(None, (at_least, at_least))
+    _check_size(image.size, max_pixels)
+    image.load()
+    return image
+
+
+def _lacks_only_its_end(data: bytes, max_pixels: int) -> bool:
+    """A decoder ignores what follows a whole picture, and draws what follows one that was cut short."""
+    body = data.rstrip(b"\xff")
+    plain, padded = (
+        _load(body + filling + jpeg.END, max_pixels, _REDUCED_SIDE // 2).tobytes()
+        for filling in (b"", bytes(range(37, 255)))
+    )
+    return plain == padded
+
+
+def _is_plainly_whole(data: bytes) -> bool:
+    if data.startswith(_PNG_START):
+        image = _open(data, MAX_PIXELS)
+        with suppress(Exception):  # The decoder then says whether the fault matters.
+            image.verify()
+            return True
+    if not data.startswith(jpeg.START + b"\xff"):
+        return False
+    # Past sound tables, nothing but a stray marker or the file's end stops a JPEG decoder.
+    header, scan = jpeg.without_metadata(data, sound_huffman_tables=False)
+    return bool(scan) and jpeg.scan_runs_to_end(data, scan) and _has_sound_tables(header)
+
+
+@lru_cache(maxsize=1024)
+def _has_sound_tables(header: bytes) -> bool:
+    try:
+        _load(header + jpeg.END, MAX_PIXELS, at_least=1)
+    except OSError:
+        return False
+    return True
+
+
+def _open(data: bytes, max_pixels: int) -> Image.Image:
+    """Reads the header alone. `Image.open` would put its own size warning before our message."""
+    for name in FORMATS:
+        factory, accepts = Image.OPEN.get(name, (None, None))
+        if factory and accepts and accepts(data[:16]) is True:
+            try:
+                image = factory(io.BytesIO(data), "")
+            except Exception:  # A JPEG's metadata may be broken while its picture is whole.
+                header, scan = jpeg.without_metadata(data) if name == "JPEG" else (b"", 0)
+                if not scan:
+                    raise
+                image = factory(io.BytesIO(header + data[scan:]), "")
+            if image.width * image.height > max_pixels:
+                is_reducible = name == "JPEG" and jpeg.is_single_scan(data)
+                _check_size(image.size, MAX_PHOTO_PIXELS if is_reducible else max_pixels)
+            return image
+    raise RdcmhError(f"The file is not a picture in a known format ({', '.join(FORMATS)}, HEIC).")
+
+
+def _is_heif(data: bytes) -> bool:
+    brands = data[8 : min(int.from_bytes(data[:4]), 128)] if data[4:8] == b"ftyp" else b""
+    return any(brand in brands for brand in _HEIF_BRANDS)
+
+
+def _decode_heif(data: bytes, max_pixels: int, at_least: int) -> Image.Image:
+    """libheif turns the picture upright itself. It decodes only at full size, so large ones take turns."""
+    import pi_heif
+
+    picture = pi_heif.open_heif(data, convert_hdr_to_8bit=True)
+    width, height = picture.size
+    _check_size(picture.size, MAX_PHOTO_PIXELS if max_pixels >= MAX_PIXELS else max_pixels)
+    factor = max(
+        min(width, height) // at_least if at_least else 1, math.ceil(math.sqrt(width * height / max_pixels))
+    )
+    # A power of two up to 8, as for JPEG.
+    factor = min(8, 1 << (factor.bit_length() - 1)) if at_least else factor
+    with _LARGE_HEIF_LOCK if width * height > MAX_PIXELS // 4 else nullcontext():
+        pixels, stride, strip = memoryview(picture.data), picture.stride, 64 * factor
+        image = Image.new(picture.mode, (-(-width // factor), -(-height // factor)))
+        for top in range(0, height, strip):
+            size = width, min(strip, height - top)
+            rows = Image.frombytes(picture.mode, size, pixels[top * stride :], "raw", picture.mode, stride)
+            image.paste(rows.reduce(factor), (0, top // factor))
+        del pixels, picture
+    return to_rgb(image)
+
+
+def _check_size(size: tuple[int, int], limit: int) -> None:
+    if size[0] * size[1] > limit:
+        raise RdcmhError(
+            f"The picture has {size[0]:,} x {size[1]:,} pixels, and the limit is {limit:,}. Scale it down."
+        )
+
+
+@contextmanager
+def _damage_reported() -> Iterator[None]:
+    try:
+        yield
+    except RdcmhError:
+        raise
+    except Exception as error:  # Pillow's decoders raise a dozen unrelated types.
+        raise RdcmhError(f"The picture is damaged ({str(error).strip()}). Replace or remove it.") from error

@@ -1,0 +1,237 @@
+"""Finds pictures by name in a folder, nested folders, a zip or a tar."""
+
+import os
+import posixpath
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from rdcmh_jax.data.images.listing import PICTURE_SUFFIXES, File, LeftOut, is_picture_name, walk_pictures
+from rdcmh_jax.data.images.references import Images, Reference
+from rdcmh_jax.errors import RdcmhError, not_found
+from rdcmh_jax.unicode import composed, decomposed
+
+__all__ = ["PICTURE_SUFFIXES", "Absent", "PictureIndex", "is_picture_name", "match_pictures", "usual_index"]
+
+_USUAL_FOLDERS = "images image img imgs photos pictures mirflickr mirflickr25k flickr"
+_PART_FOLDER = re.compile(r"(train|test|val|dev|query|database|gallery)(ing|idation|id)?[-_]?\d*")
+# How a name may differ from its file's and still find it.
+OTHER_CASE = "in another letter case"
+AS_NUMBER = "as a number, as 7 finds 007.jpg"
+OTHER_FOLDER = "by ignoring a folder in its path"
+
+Absent = dict[int, tuple[str, str]]
+
+
+class Match(NamedTuple):
+    """`paths` are from the root. `names_root` is whether the name leads through the root's own name."""
+
+    paths: list[str]
+    fallback: str = ""
+    names_root: bool = False
+
+
+class Found(NamedTuple):
+    """A picture for each name, why some have none, and a warning for each fallback that found any."""
+
+    images: Images
+    absent: Absent
+    warnings: tuple[str, ...] = ()
+
+
+class PictureIndex:
+    """The pictures under `root`.
+
+    `paths` has them by their path from `root`, and `files` by their path below `shared`, the folders that
+    all of them are in. `notes` name the folders left out, and `warnings` those that cannot be read.
+    """
+
+    def __init__(self, root: Path) -> None:
+        if not root.exists():
+            raise RdcmhError(f"`data.images`: there is {not_found('folder or zip', root)}")
+        left_out = LeftOut()
+        pictures = dict(walk_pictures(root, left_out))
+        self.notes, self.warnings = left_out.notes, left_out.warnings
+        if not pictures:
+            why = " ".join([*self.notes, *self.warnings])
+            raise RdcmhError(f"{root} holds no pictures (.jpg, .png, .heic and the like). {why}".strip())
+        common = posixpath.commonpath({posixpath.dirname(path) for path in pictures})
+        self.root, self.paths, self.shared = root, pictures, f"{common}/" if common else ""
+        self.files = {path[len(self.shared) :]: file for path, file in self.paths.items()}
+        self._thumbnails = left_out.thumbnails
+
+    def matches(self, name: str) -> list[str]:
+        """The keys of `files` that a path, file name or id may mean."""
+        return [path.removeprefix(self.shared) for path in self.match(name).paths]
+
+    def file(self, path: str) -> File:
+        return self.paths.get(path) or self._thumbnails[path]
+
+    def match(self, name: str) -> Match:
+        """Looser readings count only if the exact one fails."""
+        for path in (name, self.shared + name):
+            if path in self.paths:
+                return Match([path])
+        *folders, last = _parts(name)
+        for key, fallback in ((last, ""), (_as_number(last), AS_NUMBER)):
+            if found := self._in_folders(self._by_key.get(key, []), folders):
+                found = [path for path in found if _has_case_of(path, name)] or found
+                if len(found) > 1:
+                    whole = (composed(name), composed(self.shared + name))
+                    found = [path for path in found if composed(path.rpartition(".")[0]) in whole] or found
+                above = folders[: max(0, len(folders) - len(self._folders_of(found[0])))]
+                names_root = bool(above) and above[-1] in self._root_names
+                if above and not names_root and "://" not in name:
+                    fallback = OTHER_FOLDER
+                elif not fallback and not _has_case_of(found[0], name):
+                    fallback = OTHER_CASE
+                return Match(found, fallback, names_root)
+        return Match([])
+
+    def _in_folders(self, paths: list[str], folders: list[str]) -> list[str]:
+        """Of files with the right name, those that the folders before the name do not rule out."""
+        found = []
+        for path in paths:
+            own = self._folders_of(path)
+            depth = min(len(own), len(folders))
+            if own[len(own) - depth :] != folders[len(folders) - depth :]:
+                continue
+            if path in self._thumbnails and depth < len(own):
+                continue
+            if len(folders) > len(own) and self._is_another_folder(folders[-len(own) - 1]):
+                continue
+            if folders and len(own) > len(folders) and tuple(folders) in self._folders:
+                continue  # The folder is there, and lacks the file.
+            found.append((depth, path))
+        deepest = max((depth for depth, _ in found), default=0)
+        return [path for depth, path in found if depth == deepest]
+
+    def _is_another_folder(self, name: str) -> bool:
+        """Whether `name` cannot be what the root was called where the table was made."""
+        if name in self._root_names:
+            return False
+        is_other_part = _PART_FOLDER.fullmatch(name) and any(map(_PART_FOLDER.fullmatch, self._root_names))
+        return (name,) in self._folders or bool(is_other_part)
+
+    def _folders_of(self, path: str) -> list[str]:
+        return _parts(path.removeprefix(self._top))[:-1]
+
+    @cached_property
+    def _top(self) -> str:
+        """An archive's one top folder, which stands for the root."""
+        return "" if self.root.is_dir() else "".join(self.shared.partition("/")[:2])
+
+    @cached_property
+    def _root_names(self) -> set[str]:
+        names = (
+            self._top or self.root.absolute().name,
+            self.root.resolve().name,
+            self.root.name.partition(".")[0],
+        )
+        return {_parts(name)[-1] for name in names}
+
+    @cached_property
+    def _folders(self) -> set[tuple[str, ...]]:
+        folders = {posixpath.dirname(path) for path in self.paths}
+        return {tuple(self._folders_of(f"{folder}/_")) for folder in folders}
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[str]]:
+        by_key = defaultdict(list)
+        for path in (*self.paths, *self._thumbnails):
+            last = _parts(path)[-1]
+            stem = last.rpartition(".")[0]
+            for key in {last, stem, _as_number(stem)} - {""}:
+                by_key[key].append(path)
+        return by_key
+
+
+def match_pictures(names: Sequence[str], index: PictureIndex | None, beside: Path) -> Found:
+    """A picture for each name, from `index`, or with none as a path from the folder `beside`."""
+    distinct = [name for name in dict.fromkeys(names) if name]
+    files: dict[str, Sequence[Reference]]
+    warnings: tuple[str, ...] = ()
+    if index is None:
+        files = {name: _file_beside(beside, name) for name in distinct}
+    else:
+        matches = _without_stand_ins({name: index.match(name) for name in distinct})
+        files = {name: [index.file(path) for path in match.paths] for name, match in matches.items()}
+        warnings = (*index.warnings, *_fallback_warnings(matches))
+    references: list[Reference] = []
+    absent: Absent = {}
+    for row, name in enumerate(names):
+        found = files.get(name, ())
+        references.append(found[0] if len(found) == 1 else None)
+        if len(found) > 1:
+            absent[row] = ("several pictures have that name", f"{name}: {found[0]!s} and {found[1]!s}")
+        elif name and not found:
+            absent[row] = ("no picture of that name", name)
+    return Found(Images(references), absent, warnings)
+
+
+def find_pictures(names: Sequence[str], index: PictureIndex | None, beside: Path) -> tuple[Images, Absent]:
+    return match_pictures(names, index, beside)[:2]
+
+
+def usual_index(names: Sequence[str], folder: Path) -> PictureIndex | None:
+    """Where `names` are no paths from `folder`: a folder or archive such as images/."""
+    if any(_file_beside(folder, name) for name in names[:1000]):
+        return None
+    for path in sorted(folder.iterdir()):
+        name = path.name.lower().removesuffix(".zip").removesuffix(".tar")
+        if name in _USUAL_FOLDERS.split() and (path.is_dir() or path.suffix):
+            return PictureIndex(path)
+    return None
+
+
+def _file_beside(folder: Path, name: str) -> list[Path]:
+    name = name.replace("\\", "/")
+    forms = dict.fromkeys([name, composed(name), decomposed(name)])
+    return [folder / form for form in forms if os.path.isfile(folder / form)][:1]
+
+
+def _without_stand_ins(matches: dict[str, Match]) -> dict[str, Match]:
+    """A folder in a path is not ignored where the other names show that it tells pictures apart."""
+    if not any(match.fallback == OTHER_FOLDER for match in matches.values()):
+        return matches
+    is_root_named = any(match.names_root for match in matches.values())
+    folders_by_path = defaultdict(set)
+    for name, match in matches.items():
+        for path in match.paths:
+            folders_by_path[path].add(tuple(_parts(name)[:-1]))
+
+    def stands_in(match: Match) -> bool:
+        return match.fallback == OTHER_FOLDER and (is_root_named or len(folders_by_path[match.paths[0]]) > 1)
+
+    return {name: Match([]) if stands_in(match) else match for name, match in matches.items()}
+
+
+def _fallback_warnings(matches: dict[str, Match]) -> list[str]:
+    examples = defaultdict(list)
+    for name, match in matches.items():
+        if match.fallback and len(match.paths) == 1:
+            examples[match.fallback].append(f"{name} is taken for {match.paths[0]}")
+    return [
+        f"{len(found):,} of {len(matches):,} names find a picture only {fallback}: {found[0]}."
+        for fallback, found in examples.items()
+    ]
+
+
+def _parts(name: str) -> list[str]:
+    parts = composed(name).casefold().replace("\\", "/").split("/")
+    return [part for part in parts if part not in ("", ".", "..")] or [""]
+
+
+def _has_case_of(path: str, name: str) -> bool:
+    """Whether the file's name, with or without its suffix, is the last part of `name` letter for letter."""
+    file = composed(posixpath.basename(path))
+    return composed(posixpath.basename(name.replace("\\", "/"))) in (file, file.rpartition(".")[0])
+
+
+def _as_number(stem: str) -> str:
+    """One key for 007, 7 and 7.0, since spreadsheets turn each into the others."""
+    digits = stem.removesuffix(".0")
+    return f"/{digits.lstrip('0')}" if digits.isdecimal() else ""

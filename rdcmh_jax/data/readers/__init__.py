@@ -1,0 +1,1 @@
+"""Reads users' arrays, tables and folder layouts."""

@@ -1,0 +1,152 @@
+"""Chooses the variables that hold the images, texts, labels, ids and further views."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.data.readers.arrays.labels import to_multi_hot
+from rdcmh_jax.data.readers.arrays.names import Group, Variable, without_part, words_of
+from rdcmh_jax.data.readers.arrays.storage import read_rows, row_chunks
+from rdcmh_jax.errors import RdcmhError, suggest
+
+SETTINGS = {"image": "`data.images`", "text": "`data.text`", "labels": "`data.labels`", "ids": "`data.id`"}
+VIEWS_SETTING = "`data.views`"
+
+
+def assign_roles(variables: Sequence[Variable], config: DataConfig) -> dict[str, Group]:
+    """The variables of image, text, labels and ids, and of any further modality under its own name."""
+    if len(config.text) > 1 or len(config.labels) > 1:
+        raise RdcmhError(
+            "With feature files, `data.text` and `data.labels` each name one variable. See also `data.views`."
+        )
+    by_stem = defaultdict(list)
+    for variable in variables:
+        by_stem[variable.stem].append(variable)
+    given = {
+        "image": config.images,
+        "text": "".join(config.text),
+        "labels": "".join(config.labels),
+        "ids": config.id,
+    }
+    named = {role: name for role, name in given.items() if name not in ("", "none")}
+    stems = {role: _stem(name, variables, SETTINGS[role]) for role, name in named.items()}
+    views = {_stem(name, variables, VIEWS_SETTING): name for name in config.views if name != "none"}
+
+    free = {stem: group for stem, group in by_stem.items() if stem not in (*stems.values(), *views)}
+    cells = [stem for stem, group in free.items() if _is_cell_view(group[0])]
+    roles = {stem: group[0].role for stem, group in free.items() if stem not in cells}
+    if any(map(_is_cell_view, variables)) and "labels" not in roles.values() and "y" in roles:
+        roles["y"] = "labels"  # Multi-view sets are X, a cell for each view, and y.
+    for role in (role for role, name in given.items() if not name):
+        if found := [stem for stem in roles if roles[stem] == role]:
+            stems[role] = _only([by_stem[stem] for stem in found], role)
+        elif cells and role in ("image", "text"):
+            stems[role] = cells.pop(0)
+    if not config.views and "image" in stems and "text" in stems:
+        parts = {variable.part for variable in by_stem[stems["image"]]}
+        others = [stem for stem in free if stem not in stems.values()]
+        views = {stem: "" for stem in others if stem in cells or _is_view(free[stem], parts)}
+
+    groups = {role: _by_part(by_stem[stems[role]], role, given[role]) for role in SETTINGS if role in stems}
+    for stem, name in views.items():
+        groups[f"{stem}_view" if stem in SETTINGS else stem] = _by_part(by_stem[stem], "view", name)
+    return groups
+
+
+def is_called(variable: Variable, name: str) -> bool:
+    """By its own name or its file's. Joined shards also answer to their folder's."""
+    path = variable.path
+    return name in (variable.name, path.name) or Path(name) in (path, variable.shards and path.parent)
+
+
+def _stem(name: str, variables: Sequence[Variable], setting: str) -> str:
+    """The stem meant by a variable's name, with or without its part, or by its file's."""
+    stem = "_".join(without_part(words_of(name))[0])
+    for found in (
+        {each.stem for each in variables if each.name == name},
+        {each.stem for each in variables if is_called(each, name)},
+        {each.stem for each in variables if each.stem == stem},
+    ):
+        if len(found) == 1:
+            return found.pop()
+        if found:
+            raise RdcmhError(
+                f"{setting}: '{name}' could be any of {', '.join(sorted(found))}. Name one of these."
+            )
+    known = [each.name or each.path.name for each in variables]
+    raise RdcmhError(f"{setting}: there is no variable, file or folder '{name}'. {suggest(name, known)}")
+
+
+def _only(candidates: Sequence[Sequence[Variable]], role: str) -> str:
+    """The stem of the one candidate, or of the first of several that say the same."""
+    first = {variable.part: variable for variable in candidates[0]}
+    others = [variable for group in candidates[1:] for variable in group]
+    if not all(each.part in first and _agree(first[each.part], each, role) for each in others):
+        options = " or ".join(str(group[0]) for group in candidates)
+        raise RdcmhError(f"The {role} could be {options}. Name one with {SETTINGS[role]}.")
+    return candidates[0][0].stem
+
+
+def _is_cell_view(variable: Variable) -> bool:
+    """A cell under a name that does not say what all its cells are, as X{1} is and image{1} is not."""
+    return variable.is_cell and (not variable.role or len(variable.stem.partition("_")[0]) == 1)
+
+
+def _is_view(group: Sequence[Variable], parts: set[str]) -> bool:
+    """A matrix named and split as the other modalities are, as P_tr and P_te beside I_tr and I_te."""
+    return (
+        not group[0].role
+        and bool(re.fullmatch(r"[a-z]|view_?\d+", group[0].stem))
+        and {variable.part for variable in group} == parts != {"all"}
+        and all(each.value.ndim == 2 and min(each.value.shape) > 1 for each in group)
+    )
+
+
+def _by_part(group: Sequence[Variable], role: str, name: str) -> Group:
+    """Of L_tr beside L_train, the one that has the `name` or is written like it. Unnamed, both must agree."""
+    exact = [each for each in group if name and is_called(each, name)]
+    model = (exact or group)[0]
+
+    def likeness(each: Variable) -> tuple[bool, ...]:
+        is_as_short = each.has_short_part == model.has_short_part
+        return each in exact, each.path == model.path, is_as_short, each.name[:1] == model.name[:1]
+
+    by_part: Group = {}
+    for variable in sorted(group, key=likeness, reverse=True):
+        chosen = by_part.setdefault(variable.part, variable)
+        is_decided = chosen is variable or (bool(exact) and likeness(chosen) > likeness(variable))
+        if not is_decided and not _agree(chosen, variable, role):
+            raise RdcmhError(
+                f"{chosen} and {variable} could both be the {role}, and they differ. Name one with "
+                f"{SETTINGS.get(role, VIEWS_SETTING)}, or give `data.paths` only one."
+            )
+    return {variable.part: by_part[variable.part] for variable in group}
+
+
+def _agree(first: Variable, second: Variable, role: str) -> bool:
+    """Whether they hold the same values or, as labels, mark the same sets of items."""
+    one, other = (each.value[:][:, None] if each.value.ndim == 1 else each.value for each in (first, second))
+    if one.ndim != 2 or other.ndim != 2:
+        return False
+    if role == "labels":
+        try:
+            return _label_sets(replace(first, value=one)) == _label_sets(replace(second, value=other))
+        except RdcmhError:
+            return False
+    other = other if other.shape == one.shape else other.T
+    return one.shape == other.shape and all(
+        np.array_equal(read_rows(one, rows), read_rows(other, rows)) for rows in row_chunks(one)
+    )
+
+
+def _label_sets(variable: Variable) -> set[bytes]:
+    values: Any = variable.value
+    values = values.T if values.shape[0] < values.shape[1] else values
+    labels = to_multi_hot(values.tocsr() if hasattr(values, "tocsr") else values, str(variable))[0]
+    return {column.tobytes() for column in labels.T if column.any()}

@@ -1,0 +1,149 @@
+"""Which files a folder stands for."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from rdcmh_jax.data.images.archives import TAR_SUFFIXES, Member, archive_members
+from rdcmh_jax.data.images.listing import is_picture_name, is_system_folder
+from rdcmh_jax.data.readers.arrays.formats import ARRAY_SUFFIXES, is_array_file
+from rdcmh_jax.data.readers.arrays.text_files import is_text_matrix
+from rdcmh_jax.data.readers.layouts.file import DataFile, plain_name
+from rdcmh_jax.data.readers.layouts.parquet import PARQUET_SUFFIXES
+from rdcmh_jax.data.readers.layouts.readers import TABLE_SUFFIXES, TEXT_SUFFIXES
+from rdcmh_jax.data.readers.layouts.text_files import is_caption_file, is_split_list
+from rdcmh_jax.data.readers.tables.split_column import part_of_file
+from rdcmh_jax.errors import RdcmhError
+
+# A .txt or .json file is seldom the data, unless it is called so.
+_DOUBTFUL = (*TEXT_SUFFIXES, ".json")
+_CAPTIONS_NAME = re.compile("caption|token|annotation|dataset_|metadata|train|test|val|^data", re.IGNORECASE)
+_DATA_FOLDER = re.compile(
+    r"data|metadata|annotations|default|.*(emb|embeddings?|features?|feats?)", re.IGNORECASE
+)
+_LINES_NAME = re.compile(r".*(text|caption|caps|sentence).*\.txt", re.IGNORECASE)
+_NOT_THE_DATA = re.compile(
+    "sample_?submission|^(person_keypoints|panoptic|stuff|image_info)_.*json|lemma.token", re.IGNORECASE
+)
+
+
+def data_files(folder: Path) -> list[Path]:
+    """The tables, feature files or tar shards in a folder, or else in subfolders such as train/ and data/.
+
+    There are none if the folder stands for pictures.
+    """
+    files, subfolders = _listed(folder)
+    if shards := _shards(files, subfolders):
+        return shards
+    # img2dataset keeps a table of every address that it tried beside each shard.
+    names = {each.name for each in subfolders}
+    found = _tables([each for each in files if not (each.stem.isdecimal() and each.stem in names)])
+    if found or any(is_picture_name(each.name) for each in files):
+        return found
+    for subfolder in subfolders:
+        is_likely = _DATA_FOLDER.fullmatch(subfolder.name) or part_of_file(subfolder) not in (
+            "",
+            part_of_file(folder),
+        )
+        found += _nested(subfolder) if is_likely else _metadata(subfolder)
+    # A stray spreadsheet somewhere in an album is not the album's table.
+    return found if any(map(_is_plainly_data, found)) else []
+
+
+def tables_inside(archive: Path) -> dict[Path, Member]:
+    """The caption files or tables in text that lie beside the pictures in an archive."""
+    members = dict(archive_members(archive))
+    stems = {
+        each
+        for name in members
+        if is_picture_name(name)
+        for each in (name, name.partition(".")[0], name.rpartition(".")[0])
+    }
+    found = {}
+    for name, member in members.items():
+        path = archive / name
+        if name.rpartition(".")[0] in stems or path.name.startswith(".") or _NOT_THE_DATA.search(path.name):
+            continue
+        is_doubtful = path.suffix.lower() in _DOUBTFUL and _CAPTIONS_NAME.search(path.name)
+        if is_doubtful or path.suffix.lower() in (".csv", ".tsv", ".jsonl"):
+            file = DataFile(path, member=member)
+            if _names_pictures(file) and not all(map(is_picture_name, file.first_lines[:10])):
+                found[path] = member
+    return found
+
+
+def natural_order(paths: Iterable[Path]) -> list[Path]:
+    """With shard 2 before shard 10."""
+    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))
+
+
+def _is_plainly_data(path: Path) -> bool:
+    is_binary = path.name.lower().endswith((*PARQUET_SUFFIXES, *ARRAY_SUFFIXES, *TAR_SUFFIXES))
+    return is_binary or _names_pictures(DataFile(path))
+
+
+def _nested(folder: Path) -> list[Path]:
+    try:
+        return data_files(folder)
+    except RdcmhError:  # The walk for pictures reports a folder that cannot be listed.
+        return []
+
+
+def _metadata(folder: Path) -> list[Path]:
+    names = ("metadata.jsonl", "metadata.csv", "metadata.parquet")
+    return [folder / name for name in names if os.path.isfile(folder / name)][:1]
+
+
+def _listed(folder: Path) -> tuple[list[Path], list[Path]]:
+    try:
+        with os.scandir(folder) as entries:
+            inside = {
+                Path(each.path): each.is_dir() for each in entries if not each.name.startswith((".", "~$"))
+            }
+    except OSError as error:
+        raise RdcmhError(f"Cannot read {folder}: {error.strerror}.") from error
+    ordered = natural_order(inside)
+    return [each for each in ordered if not inside[each]], [
+        each for each in ordered if inside[each] and not is_system_folder(each.name)
+    ]
+
+
+def _shards(files: list[Path], subfolders: list[Path]) -> list[Path]:
+    """The tars of a folder that has nothing else to read. A backup among photos is no shard."""
+    tars = [each for each in files if each.name.lower().endswith(TAR_SUFFIXES)]
+    stems = {each.name.partition(".")[0] for each in tars}
+    if not tars or any(is_picture_name(each.name) for each in files):
+        return []
+    others = [each for each in _tables(files) if each.stem.removesuffix("_stats") not in stems]
+    return [] if others or (subfolders and not all(stem[-1:].isdecimal() for stem in stems)) else tars
+
+
+def _tables(files: list[Path]) -> list[Path]:
+    pictures = {name for each in files if is_picture_name(each.name) for name in (each.name, each.stem)}
+    files = [
+        each
+        for each in files
+        if each.name not in pictures
+        and not (each.stem in pictures and each.suffix.lower() in _DOUBTFUL)  # a sidecar
+        and not _NOT_THE_DATA.search(each.name)
+    ]
+    suffixes = {each: plain_name(each).suffix.lower() for each in files}
+    sure = [each for each in files if suffixes[each] in TABLE_SUFFIXES and suffixes[each] not in _DOUBTFUL]
+    sure = [each for each in sure if not is_array_file(each)]
+    if sure or pictures:  # Numbers in a text file are then no features.
+        files = [each for each in files if each in sure or not is_text_matrix(each)]
+    arrays = [each for each in files if each not in sure and is_array_file(each) and not is_split_list(each)]
+    if arrays and not sure:
+        arrays += [each for each in files if each not in arrays and _LINES_NAME.fullmatch(each.name)]
+        arrays += [each for each in files if each not in arrays and is_split_list(each)]
+    if sure or arrays:
+        return natural_order(sure + arrays)
+    doubtful = [each for each in files if suffixes[each] in _DOUBTFUL and _CAPTIONS_NAME.search(each.name)]
+    found = [each for each in doubtful[:100] if not is_split_list(each) and _names_pictures(DataFile(each))]
+    return found or [each for each in files if is_split_list(each) and is_array_file(each)]
+
+
+def _names_pictures(file: DataFile) -> bool:
+    words = re.findall(r"[^\s\"',;|#]+", " ".join(file.first_lines))
+    return len(set(filter(is_picture_name, words))) > 2 or is_caption_file(file) or b'"image_id"' in file.head

@@ -1,0 +1,96 @@
+"""JSON Lines, and the shapes in which JSON holds a table."""
+
+import io
+import json
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.data.images.pictures import is_picture_name
+from rdcmh_jax.data.readers.layouts.file import DataFile
+from rdcmh_jax.data.readers.tables.columns import expected_names
+from rdcmh_jax.data.readers.tables.grid import to_table
+from rdcmh_jax.data.readers.tables.records import as_text, from_records
+from rdcmh_jax.data.readers.tables.split_column import part_named
+from rdcmh_jax.data.readers.tables.table import Table, fold_name, quoted
+from rdcmh_jax.errors import RdcmhError
+
+
+def read_json_lines(file: DataFile, config: DataConfig) -> Table:
+    places: list[str] = []
+    broken: list[str] = []
+
+    def records() -> Iterator[dict[str, Any]]:
+        for number, line in enumerate(io.StringIO(file.text, newline=None), 1):
+            line = line.strip("\ufeff\x1a \t\n,")
+            if not line or line.startswith(("#", "//", "```")):
+                continue
+            try:
+                record = json.loads(line, strict=False)
+            except (ValueError, RecursionError):
+                record = None
+            (places if isinstance(record, dict) else broken).append(f"line {number}")
+            if isinstance(record, dict):
+                yield record
+
+    table = from_records(records(), file.path, places)
+    table.skipped["not a JSON object"] = broken
+    return table
+
+
+def read_json(file: DataFile, config: DataConfig) -> Table:
+    if file.first():
+        return from_records(_objects(file.items(), file), file.path)
+    try:
+        whole = file.json
+    except RdcmhError:
+        if file.suffix == ".json" or not any(line.startswith("{") for line in file.first_lines):
+            raise
+        return read_json_lines(file, config)  # Its lines may be too long or too few to tell by.
+    if isinstance(whole, dict) and isinstance(whole.get("columns"), list) and "data" in whole:
+        whole = [whole["columns"], *whole["data"]] if isinstance(whole["data"], list) else None
+    if isinstance(whole, list) and whole and all(isinstance(row, list) for row in whole):
+        rows = [(number, [as_text(cell) for cell in row]) for number, row in enumerate(whole, 1)]
+        return to_table(rows, file.path, expected_names(config))
+    if isinstance(whole, dict):
+        whole = _records(whole, file, config)
+    if not isinstance(whole, list):
+        raise RdcmhError(f"{file.path} must hold one list of objects, or an object a line.")
+    return from_records(_objects(whole, file), file.path)
+
+
+def _objects(members: Iterable[Any], file: DataFile) -> Iterator[dict[str, Any]]:
+    for number, member in enumerate(members, 1):
+        if not isinstance(member, dict):
+            raise RdcmhError(f"{file.path}, item {number}: expected an object, and found {member!r:.40}.")
+        yield member
+
+
+def _records(whole: dict[str, Any], file: DataFile, config: DataConfig) -> list[Any]:
+    """The records of an object that holds a list of them, or is keyed by part, picture, column or id."""
+    values = list(whole.values())
+    if sum(map(is_picture_name, whole)) > len(whole) / 2:
+        return [_keyed("image", key, value) for key, value in whole.items()]
+    lists = {key: each for key, each in whole.items() if isinstance(each, list) and each}
+    tables = {key: each for key, each in lists.items() if isinstance(each[0], dict)}
+    if len(tables) > 1 and all(map(part_named, tables)):
+        return [{**each, "split": key} for key in tables for each in _objects(tables[key], file)]
+    names_columns = any(fold_name(key) in expected_names(config) for key in whole)
+    if names_columns and len(lists) == len(whole) > 1 and len(set(map(len, values))) == 1 > len(tables):
+        return [dict(zip(whole, row, strict=True)) for row in zip(*values, strict=True)]
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    if values and all(isinstance(each, dict) for each in values):
+        if all(each.keys() == values[0].keys() for each in values) and all(map(str.isdecimal, values[0])):
+            return [{key: each[row] for key, each in whole.items()} for row in values[0]]  # pandas' default
+        if len(whole) == 1:
+            return _records(values[0], file, config)
+    if len(whole) > 5 and not names_columns and len(set(map(type, values))) == 1:
+        return [_keyed("id", key, value) for key, value in whole.items()]
+    if tables:
+        raise RdcmhError(f"{file.path} holds the lists {quoted(tables)}. Save the one with the items alone.")
+    return [whole]
+
+
+def _keyed(column: str, key: str, value: Any) -> dict[str, Any]:
+    return {column: key, **(value if isinstance(value, dict) else {"caption": value})}

@@ -1,0 +1,155 @@
+"""Which column plays which part: as the settings say, or as is plain from the table."""
+
+import fnmatch
+import re
+from collections.abc import Collection, Sequence
+
+from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.data.readers.tables.cells import as_list, is_address, names_picture
+from rdcmh_jax.data.readers.tables.table import (
+    MISSING,
+    NO,
+    YES,
+    Table,
+    fold_name,
+    is_prose,
+    mean_words,
+    quoted,
+    sample,
+)
+from rdcmh_jax.errors import RdcmhError
+
+ID_NAMES = ("id", "itemid", "productid", "sku", "uid", "uuid")
+TEXT_NAMES = ("text", "caption", "captions", "title", "description", "sentence", "name", "productname")
+CAPTION_NAMES = ("caption", "captions", "sentence", "sentences", "comment", "raw", "alttext", "prompt", "txt")
+LABEL_NAMES = ("label", "labels", "category", "categories", "class", "classes")
+SPLIT_NAMES = ("split", "subset", "partition", "set")
+_PICTURE_NAMES = ("image", "photo", "picture", "file", "filename", "path", "imagepath", "imageid")
+
+
+def expected_names(config: DataConfig) -> set[str]:
+    given = (*config.text, *config.labels, config.id, config.image_column, config.split_column)
+    return {*map(fold_name, given), *ID_NAMES, *TEXT_NAMES, *LABEL_NAMES, *_PICTURE_NAMES} - {"", "none"}
+
+
+def find_all(table: Table, names: Sequence[str], setting: str) -> list[str]:
+    """The named columns; a name with * stands for all that match it, and an object's for all of its keys."""
+    if tuple(names) == ("none",):
+        return []
+    if len(names) > 1 and (whole := table.named([fold_name(",".join(names))])):
+        return whole  # one column with a comma in its name
+    found = []
+    for name in names:
+        pattern = name.casefold() if "*" in name and name not in table.columns else None
+        matches = [
+            each for each in table.columns if pattern and fnmatch.fnmatchcase(each.casefold(), pattern)
+        ]
+        if not matches and not table.named([fold_name(name)]):
+            matches = [each for each in table.columns if fold_name(each).startswith(f"{fold_name(name)}.")]
+        found += matches or [table.find(name, setting)]
+    return list(dict.fromkeys(found))
+
+
+def id_column(table: Table, config: DataConfig) -> str | None:
+    if config.id:
+        return None if config.id == "none" else table.find(config.id, "`data.id`")
+    if table.ids:
+        return None
+    found = table.roles.get("id") or next((each for name in ID_NAMES for each in table.named([name])), None)
+    if found:
+        table.notes.append(f"The ids are the column '{found}'. Choose another with `data.id`.")
+    return found
+
+
+def are_numbered(columns: Collection[str]) -> bool:
+    """Whether the columns differ only by a number, as caption_0 and caption_1 do."""
+    return len(columns) > 1 and len({re.sub(r"[\d\W]+", "", fold_name(name)) for name in columns}) == 1
+
+
+def is_caption_column(column: str) -> bool:
+    return re.sub(r"\..*|\d+", "", fold_name(column)) in CAPTION_NAMES
+
+
+def guess_text(table: Table, taken: Collection[str | None]) -> list[str]:
+    """One column, or several numbered ones that each hold a text of the picture."""
+    samples = {column: sample(cells) for column, cells in table.columns.items() if column not in taken}
+    free = {
+        column: [" ".join(as_list(cell) or [cell]) for cell in cells]
+        for column, cells in samples.items()
+        if cells and not (names_picture(cells[0]) or (is_address(cells[0]) and " " not in cells[0]))
+    }
+    prose = [column for column in free if is_prose(free[column])]
+    named = [column for column in table.named(TEXT_NAMES) if column in free]
+    captions = [column for column in table.named(CAPTION_NAMES) if column in free]
+    captions = captions or [column for column in prose if is_caption_column(column)]
+    found = (
+        [column for column in free if column == table.roles.get("text")]
+        or [column for column in named if column in prose]
+        or [column for column in captions if column in prose]
+        or prose
+        or named
+        or captions
+        or [column for column in free if mean_words(free[column]) >= 4]
+    )
+    if len(found) > 1 and not (are_numbered(found) and is_caption_column(found[0])):
+        raise RdcmhError(
+            f"The text in {table.path} could be {quoted(found)}. "
+            "Name one with `data.text`, or several with commas."
+        )
+    if found:
+        noun = "columns" if len(found) > 1 else "column"
+        table.notes.append(f"The text is the {noun} {quoted(found)}. Choose another with `data.text`.")
+    return found
+
+
+def guess_labels(table: Table, taken: Collection[str | None], *, for_training: bool) -> list[str]:
+    free = [column for column in table.columns if column not in taken]
+    named = [table.roles["labels"]] if "labels" in table.roles else table.named(LABEL_NAMES)
+    if found := [each for each in named or table.named(["tags"]) if each in free] or _a_column_each(
+        table, free
+    ):
+        shown = quoted(found[:12]) + (", ..." if len(found) > 12 else "")
+        table.notes.append(f"The labels come from {shown}. Choose others with `data.labels`.")
+    elif for_training:
+        repeating = [
+            each for each in free if 1 < len(set(cells := sample(table.columns[each]))) <= len(cells) / 3
+        ]
+        offer = f" These columns could serve: {quoted(repeating[:12])}." if repeating else ""
+        table.notes.append(
+            f"No labels are read, so only the pairs can teach. Name them with `data.labels`.{offer}"
+        )
+    return found
+
+
+def _a_column_each(table: Table, free: Sequence[str]) -> list[str]:
+    """Such as label_1 and labels.red, or three or more of 0 and 1 that are one-hot or all that is left."""
+    prefixed = [
+        each
+        for each in free
+        if re.match(r"(labels?|class|category)[\s_.:=-]*\d+$|labels?[_.]", each.casefold())
+    ]
+    flags = [
+        each
+        for each in free
+        if (cells := set(sample(table.columns[each]))) and {*map(str.casefold, cells)} <= YES | NO
+    ]
+    if are_numbered(prefixed) or (len(prefixed) > 1 and set(prefixed) <= set(flags)):
+        return prefixed
+    prefixed = [each for each in flags if re.match(r"(class|category|tag)[_.:= -]", each.casefold())]
+    if len(prefixed) > 1 or len(flags) < 3:
+        return prefixed if len(prefixed) > 1 else []
+    rows = zip(*(table.columns[each] for each in flags), strict=True)
+    is_one_hot = all(sum(cell.casefold() in YES for cell in row) == 1 for row in rows)
+    return flags if is_one_hot or len(flags) == len(free) else []
+
+
+def picture_keys(table: Table) -> Sequence[str | None]:
+    """What tells the rows of one picture where no picture is opened, as beside ready features."""
+    ids = table.named(["imageid", "imgid", "photoid"])
+    files = [name for name, cells in table.columns.items() if any(map(names_picture, cells[:1]))]
+    column = next(iter(files or ids), None)
+    return (
+        [None if cell in MISSING else cell for cell in table.columns[column]]
+        if column
+        else [None] * len(table)
+    )

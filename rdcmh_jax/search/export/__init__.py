@@ -1,0 +1,1 @@
+"""Copies an index's codes and items to files and databases."""

@@ -1,0 +1,1 @@
+"""One pipeline from any source of items to the store."""

@@ -1,0 +1,201 @@
+"""The SQLite file behind an index: its connections and transactions.
+
+SQLite's readers and writers take turns through two files beside the database, which exist only while it is
+open. A reader with no write access cannot make them. While they are absent it therefore reads the file as
+immutable, under a shared lock on the folder, and a writer waits for that lock before it commits.
+"""
+
+import os
+import sqlite3
+import sys
+import time
+import weakref
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path, PurePath
+from urllib.parse import quote
+
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.search.store import schema, words
+from rdcmh_jax.search.store.folder import LOCK_SECONDS, damaged, read_manifest
+
+_PAUSE = 0.002
+_OPENING_SECONDS = 2.0
+_NO_ACCESS = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY", "SQLITE_PROTOCOL", "SQLITE_PERM")
+
+
+class Rebuilt(RdcmhError):
+    """The index changed under a read in a way that the read could not follow. The next one will."""
+
+
+class Database:
+    """Threads may share it: each transaction borrows a connection of its own."""
+
+    def __init__(self, data_folder: Path) -> None:
+        self._path = data_folder.absolute() / "items.sqlite"
+        self._folder = data_folder.parent
+        self._idle: list[sqlite3.Connection] = []
+        weakref.finalize(self, _close_all, self._idle)
+
+    def create(self) -> None:
+        with self._errors_reported(), closing(self._connect("mode=rwc")) as connection:
+            connection.executescript(schema.FIRST)
+
+    def close(self) -> None:
+        _close_all(self._idle)
+
+    @contextmanager
+    def reading(self) -> Iterator[sqlite3.Connection]:
+        """Everything read in the block is from one moment."""
+        with self._errors_reported():
+            try:
+                connection = self._idle.pop()
+            except IndexError:
+                if not self._may_write():
+                    yield from self._read_without_write_access()
+                    return
+                connection = self._connect("mode=rw")
+            yield from self._read_and_keep(connection)
+
+    @contextmanager
+    def writing(self) -> Iterator[sqlite3.Connection]:
+        """All that the block writes takes effect, or none of it. The block may roll back to write nothing."""
+        if self._path.exists() and not self._may_write():
+            raise RdcmhError(f"Cannot write to the index in {self._folder}. Check the folder's permissions.")
+        with self._errors_reported(), closing(self._connect("mode=rw")) as connection:
+            connection.execute("PRAGMA cache_size = -65536")
+            connection.execute("BEGIN IMMEDIATE")
+            schema.complete(connection)
+            yield connection
+            if not connection.in_transaction:
+                return
+            words.refresh(connection)
+            connection.execute("UPDATE state SET revision = revision + 1")
+            with _locked(self._path.parent, shared=False):
+                pass  # Those who read the file as immutable have ended, and later readers find the log.
+            connection.commit()
+            with suppress(sqlite3.OperationalError):  # The write is safe in the log even if this fails.
+                connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def _read_and_keep(self, connection: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
+        try:
+            connection.execute("BEGIN")
+            yield connection
+        finally:
+            connection.rollback()
+            self._idle.append(connection)
+
+    def _read_without_write_access(self) -> Iterator[sqlite3.Connection]:
+        deadline = time.monotonic() + _OPENING_SECONDS
+        while True:
+            if not self._has_log():
+                with _locked(self._path.parent, shared=True):
+                    stamp = self._stamp()
+                    if not self._has_log():
+                        yield from self._read_as_immutable(stamp)
+                        return
+            connection = self._connect("mode=ro")
+            try:
+                connection.execute("SELECT revision FROM state").fetchall()
+                break
+            except sqlite3.OperationalError:  # The owner is just making the log, or removing it.
+                connection.close()
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(_PAUSE)
+        # From now on the log stays, as this connection holds it open.
+        yield from self._read_and_keep(connection)
+
+    def _read_as_immutable(self, stamp: tuple[int, int] | None) -> Iterator[sqlite3.Connection]:
+        """The connection is not kept, as its cache would outlive the next write."""
+        try:
+            with closing(self._connect("immutable=1")) as connection:
+                yield connection
+        finally:
+            # A writer that gave up waiting, or one on a system without the lock.
+            if self._stamp() not in (stamp, None):
+                raise Rebuilt(f"The index in {self._folder} changed while it was being read. Try again.")
+
+    def _may_write(self) -> bool:
+        return os.access(self._path.parent, os.W_OK) and os.access(self._path, os.W_OK)
+
+    def _has_log(self) -> bool:
+        try:
+            return os.path.getsize(f"{self._path}-wal") > 0 or os.path.exists(f"{self._path}-shm")
+        except OSError:
+            return False
+
+    def _stamp(self) -> tuple[int, int] | None:
+        try:
+            status = self._path.stat()
+        except OSError:
+            return None
+        return status.st_size, status.st_mtime_ns
+
+    def _connect(self, option: str) -> sqlite3.Connection:
+        address = f"{sqlite_address(self._path)}?{option}"
+        return sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False)
+
+    @contextmanager
+    def _errors_reported(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            name = getattr(error, "sqlite_errorname", "")
+            if name.startswith(_NO_ACCESS) and self._is_missing():
+                if read_manifest(self._folder).data != self._path.parent.name:
+                    raise Rebuilt(f"The index in {self._folder} has just been rebuilt. Try again.") from error
+            elif name.startswith(("SQLITE_FULL", "SQLITE_IOERR", *_NO_ACCESS)):
+                raise RdcmhError(
+                    f"Cannot use the index in {self._folder}: {error}. What was saved is intact. "
+                    "Check the disk's free space and the folder's permissions."
+                ) from error
+            raise damaged(self._folder, error) from error
+
+    def _is_missing(self) -> bool:
+        try:
+            self._path.stat()
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)
+        return False
+
+
+def sqlite_address(path: PurePath) -> str:
+    r"""The `file:` address of an absolute path. SQLite refuses a server's name where `as_uri` puts it.
+
+    >>> from pathlib import PureWindowsPath
+    >>> sqlite_address(PureWindowsPath(r"\\nas\photos\a #1.sqlite"))
+    'file:////nas/photos/a%20%231.sqlite'
+    """
+    name = path.as_posix()
+    if path.drive.startswith("\\\\?\\"):  # Windows's spelling of a long path
+        name = f"/{name[7:]}" if name[4:8].upper() == "UNC/" else name[4:]
+    return f"file://{'' if name.startswith('/') else '/'}{quote(os.fsencode(name), safe='/:')}"
+
+
+@contextmanager
+def _locked(folder: Path, *, shared: bool) -> Iterator[None]:
+    """Needs no write access. Where the lock cannot be had, the block runs without it."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor, deadline = None, time.monotonic() + LOCK_SECONDS
+    try:
+        with suppress(OSError):
+            descriptor = os.open(folder, os.O_RDONLY)
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+                    break
+                time.sleep(_PAUSE)
+        yield
+    finally:
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def _close_all(connections: list[sqlite3.Connection]) -> None:
+    while connections:
+        connections.pop().close()
