@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 from rdcmh_jax.cli import inspect
+from rdcmh_jax.cli.commands import spell
 from rdcmh_jax.cli.data_flags import data_overrides
 from rdcmh_jax.errors import RdcmhError
 
@@ -12,6 +13,7 @@ from rdcmh_jax.errors import RdcmhError
 def parse(line):
     parser = argparse.ArgumentParser()
     inspect.add_arguments(parser)
+    parser.set_defaults(spell=spell)
     return parser.parse_args(line.split())
 
 
