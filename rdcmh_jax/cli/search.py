@@ -41,10 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from rdcmh_jax.search.index import CurrentBuild, log_notes
     from rdcmh_jax.search.query.answers import Options
+    from rdcmh_jax.search.query.current import CurrentBuild
     from rdcmh_jax.search.query.filters import make_filter
     from rdcmh_jax.search.query.searcher import Searcher
+    from rdcmh_jax.search.reader import log_notes
 
     options = Options(args.k, args.target, args.rerank, make_filter(args.label, args.where))
     current = CurrentBuild(args.index)
