@@ -27,17 +27,19 @@ def run(args: argparse.Namespace) -> None:
     config = config_from(args)
 
     from rdcmh_jax.evaluation.columns import format_score
-    from rdcmh_jax.experiments.trials import best_trial
-    from rdcmh_jax.experiments.tune import describe, tune
+    from rdcmh_jax.experiments.trials import best_trial, describe
+    from rdcmh_jax.experiments.tune import tune
 
     outcome = tune(config, args.out, methods=listed(args.methods), trials=args.trials, metric=args.metric)
     bests = {method: best_trial(trials) for method, trials in outcome.trials.items()}
-    rows = [
-        [method, str(len(trials)), format_score(trials[0].score), format_score(best.score if best else None)]
-        for (method, trials), best in zip(outcome.trials.items(), bests.values(), strict=True)
-    ]
+    others = [metric for metric in outcome.headlines if metric is not outcome.metric]
+    rows = []
+    for (method, trials), best in zip(outcome.trials.items(), bests.values(), strict=True):
+        scores = [trials[0].score, best and best.score, *(best and best.mean(other.key) for other in others)]
+        rows.append([method, str(len(trials)), *map(format_score, scores)])
     title = outcome.metric.title
-    print(format_table(["method", "trials", f"{title}, defaults", f"{title}, best"], rows), end="\n\n")
+    header = ["method", "trials", f"{title}, defaults", f"{title}, best", *(f"its {m.title}" for m in others)]
+    print(format_table(header, rows), end="\n\n")
     for method, best in bests.items():
         if best and best.settings:
             print(printable(f"{method}: {describe(best.settings)}"), flush=True)
@@ -47,4 +49,5 @@ def run(args: argparse.Namespace) -> None:
             f"for it. The first {printable(outcome.trials[unsound[0]][0].problem)}"
         )
     command = ["rdcmh", "train", "--config", str(outcome.config_path), f"--config.method={outcome.asked[0]}"]
+    print(printable(f"Every trial is plotted in {outcome.report_path}."), file=sys.stderr)
     print(f"These are scores on validation rows. To train: {printable(shlex.join(command))}", file=sys.stderr)

@@ -149,7 +149,7 @@ def _work(planner: Planner, store: Store, jobs: list[Job]) -> None:
                 left = seconds_left(ahead, list(records.values()))
                 estimate = "" if left is None else f" (about {max(1, round(left / 60))} min left)"
                 logger.info("[%d/%d] %s%s", len(jobs) - len(ahead) + 1, len(jobs), job, estimate)
-                record = _attempt(planner, job)
+                record = _attempt(planner, store, job)
                 store.put(record)
             records[job.name] = record
         finally:
@@ -171,9 +171,11 @@ def seconds_left(jobs: Sequence[Job], records: Sequence[Record]) -> float | None
     return sum(usual.get(job.setup.key, usual.get(job.setup.config.method, usual["any"])) for job in jobs)
 
 
-def _attempt(planner: Planner, job: Job) -> Record:
+def _attempt(planner: Planner, store: Store, job: Job) -> Record:
     start, config = time.perf_counter(), override(job.setup.config, {"seed": job.seed})
-    metrics, seconds, error = planner.runner.attempt(config, planner.methods[config.method])
+    metrics, seconds, error, codes = planner.runner.attempt(config, planner.methods[config.method])
+    if codes is not None:
+        store.put_codes(*job.name, codes)
     if error:
         logger.warning("%s failed: %s", job, printable(error))
     elif metrics["warnings"]:

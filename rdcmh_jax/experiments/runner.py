@@ -20,6 +20,7 @@ from rdcmh_jax.data.load import as_dataset, read_source
 from rdcmh_jax.data.modalities import Features, Matrix
 from rdcmh_jax.encoders.heads import Head, linear_head
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.evaluation.codes import Codes
 from rdcmh_jax.evaluation.health import collapse_signs
 from rdcmh_jax.evaluation.scoring import PROTOCOLS, score
 from rdcmh_jax.methods.method import Method
@@ -43,11 +44,12 @@ RUNS_BETWEEN_CLEANING = 8  # each compiled program holds memory maps, of which a
 
 
 class Attempt(NamedTuple):
-    """A run's `metrics`, or its `error`."""
+    """A run's `metrics` and `codes`, or its `error`."""
 
     metrics: dict[str, Any]
     training_seconds: float = 0.0
     error: str = ""
+    codes: Codes | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +111,8 @@ class Runner:
         with _quiet():
             codes = encode_dataset(model, dataset)
             metrics = score(codes, protocols=protocols, curves=False)
-        return Attempt(metrics | {"method": method.name, "warnings": collapse_signs(codes, metrics)}, seconds)
+        metrics |= {"method": method.name, "warnings": collapse_signs(codes, metrics)}
+        return Attempt(metrics, seconds, codes=codes)
 
     def _dataset(self, data: DataConfig) -> Dataset:
         whole = dataclasses.replace(

@@ -13,6 +13,7 @@ from rdcmh_jax.config.overrides import flatten
 from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
 from rdcmh_jax.config.version_1 import IMPLIED
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.evaluation.codes import Codes, write_codes
 from rdcmh_jax.experiments import version_1
 from rdcmh_jax.experiments.manifest import WAIT_SECONDS, check_same, read_versioned
 from rdcmh_jax.files import write_json
@@ -25,7 +26,7 @@ KIND = FolderKind(
     argument="out",
     marker="experiment.json",
     is_marker=lambda saved: all(key in saved for key in ("format_version", *MANIFEST_KEYS)),
-    names=("runs", "runs.csv", "tables.md", "tables.tex", "report.html"),
+    names=("runs", "codes", "runs.csv", "tables.md", "tables.tex", "report.html"),
 )
 FOLDER_LOCK = ".locks/folder"
 MAY_CHANGE = (*INCIDENTAL, "bits", "seed", "method")
@@ -96,6 +97,13 @@ class Store:
     def put(self, record: Record) -> None:
         content = {"format_version": RECORD_VERSION, **dataclasses.asdict(record)}
         write_json(self._path(record.key, record.seed), content)
+
+    def put_codes(self, key: str, seed: int, codes: Codes) -> None:
+        """Keeps a run's codes, from which any other score can be computed later."""
+        write_codes(self.codes_path(key, seed), dataclasses.replace(codes, query_ids=None, database_ids=None))
+
+    def codes_path(self, key: str, seed: int) -> Path:
+        return self.folder / "codes" / f"{key}-seed{seed}.npz"
 
     def records(self) -> list[Record]:
         records = map(_read_record, (self.folder / "runs").glob("[!.]*.json"))

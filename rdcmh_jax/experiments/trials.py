@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import fmean
 
 from rdcmh_jax.config.automatic import plain
 from rdcmh_jax.config.overrides import flatten
@@ -21,29 +22,43 @@ KIND = FolderKind(
     argument="out",
     marker="tuning.json",
     is_marker=lambda saved: saved.get("format") == FORMAT,
-    names=("trials", "config.json"),
+    names=("trials", "config.json", "report.html"),
 )
 
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """`score` is None if it failed. `problem` says why, or how it collapsed."""
+    """One try of some settings. `score` is None if it failed, and `problem` says why, or how it collapsed.
+
+    `scores` holds the searched metric by protocol and direction, and `metrics` holds every metric likewise.
+    """
 
     settings: Settings
     score: float | None
     scores: dict[str, float]
     seconds: float
     problem: str = ""
+    metrics: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+
+    def mean(self, metric: str, protocol: str = "") -> float | None:
+        """Returns a metric's mean over the directions, under one protocol or all, or None."""
+        values = [value for name, value in self.metrics.get(metric, {}).items() if name.startswith(protocol)]
+        return fmean(values) if values else None
+
+
+def describe(settings: Settings) -> str:
+    return ", ".join(f"{key}={value}" for key, value in settings.items())
 
 
 def best_trial(trials: Sequence[Trial]) -> Trial | None:
-    """Of equals, the earliest."""
+    """Returns the sound trial with the highest score, and of equals the earliest."""
     return max((trial for trial in trials if not trial.problem), key=lambda t: t.score or 0.0, default=None)
 
 
 class TrialFolder:
     def __init__(self, folder: Path) -> None:
         self.folder, self.config_path = folder, folder / "config.json"
+        self.report_path = folder / "report.html"
 
     def claim(self, config: Config, metric: str, data: dict[str, str]) -> None:
         settings, marker = plain(flatten(config)) | {"metric": metric}, self.folder / KIND.marker

@@ -10,7 +10,6 @@ from typing import NamedTuple
 from rdcmh_jax.config.automatic import chosen_only
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
-from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.fingerprint import fingerprint
 from rdcmh_jax.data.load import reported
 from rdcmh_jax.errors import RdcmhError, suggest
@@ -18,7 +17,8 @@ from rdcmh_jax.evaluation.columns import HEADLINES, METRICS, Metric
 from rdcmh_jax.experiments.manifest import local_folder
 from rdcmh_jax.experiments.runner import Runner
 from rdcmh_jax.experiments.space import SearchSpace, import_optuna
-from rdcmh_jax.experiments.trials import KIND, Trial, TrialFolder, best_trial
+from rdcmh_jax.experiments.trial_report import write_trial_report
+from rdcmh_jax.experiments.trials import KIND, Trial, TrialFolder, best_trial, describe
 from rdcmh_jax.methods.method import Method
 from rdcmh_jax.methods.registry import METHODS, NEED_LABELS, find_method
 from rdcmh_jax.printing import printable
@@ -37,6 +37,8 @@ class Outcome(NamedTuple):
     metric: Metric
     trials: dict[str, list[Trial]]
     asked: list[str]
+    headlines: Sequence[Metric]
+    report_path: Path
 
 
 def tune(
@@ -60,7 +62,8 @@ def tune(
     dataset = reported(runner.dataset(held_out.data))
     if ALL in methods:
         found += [METHODS[name] for name in METHODS if dataset.train_labels.any() or name not in NEED_LABELS]
-    goal = _goal(metric, dataset)
+    relevance = "label" if dataset.labels[dataset.query].any() else "pair"
+    goal = _goal(metric, relevance)
     spaces = {method.name: SearchSpace(held_out, dataset, method) for method in found}
     folder.claim(config, goal.key, fingerprint(dataset))
     logger.info(
@@ -72,15 +75,12 @@ def tune(
             _search(space, runner, folder, config, goal, trials)
     except KeyboardInterrupt:
         raise KeyboardInterrupt("Stopped. Finished trials are kept: run the same command to go on.") from None
-    return Outcome(folder.config_path, goal, folder.write_config(config), list(spaces))
+    finished = folder.write_config(config)
+    write_trial_report(folder.report_path, finished, goal, relevance)
+    return Outcome(folder.config_path, goal, finished, list(spaces), HEADLINES[relevance], folder.report_path)
 
 
-def describe(settings: Settings) -> str:
-    return ", ".join(f"{key}={value}" for key, value in settings.items())
-
-
-def _goal(metric: str, dataset: Dataset) -> Metric:
-    relevance = "label" if dataset.labels[dataset.query].any() else "pair"
+def _goal(metric: str, relevance: str) -> Metric:
     if metric and relevance == "pair" and relevance not in METRICS[metric].shown_for:
         raise RdcmhError(
             f"{metric} needs labels, and no validation row has one. Use `metric=pair_recall@10`."
@@ -121,17 +121,19 @@ def _next_settings(space: SearchSpace, trials: Sequence[Trial]) -> Settings | No
 
 def _try(space: SearchSpace, runner: Runner, settings: Settings, goal: Metric) -> Trial:
     start = time.perf_counter()
-    metrics, _, error = runner.attempt(space.configured(settings), space.method, PROTOCOLS)
-    scores = {
-        f"{result['protocol']}, {result['query']} to {result['database']}": value
-        for result in metrics.get("results", ())
-        if (value := goal.value(result)) is not None
-    }
+    metrics, _, error, _ = runner.attempt(space.configured(settings), space.method, PROTOCOLS)
+    every: dict[str, dict[str, float]] = {}
+    for result in metrics.get("results", ()):
+        name = f"{result['protocol']}, {result['query']} to {result['database']}"
+        for key in METRICS:
+            if key in result:
+                every.setdefault(key, {})[name] = result[key]
+    scores = every.get(goal.key, {})
     problem = (
         f"failed: {error}" if error else " ".join(f"collapsed: {sign}" for sign in metrics["warnings"][:1])
     )
     seconds = round(time.perf_counter() - start, 2)
-    return Trial(settings, fmean(scores.values()) if scores else None, scores, seconds, problem)
+    return Trial(settings, fmean(scores.values()) if scores else None, scores, seconds, problem, every)
 
 
 def _show(method: str, trials: Sequence[Trial], budget: int) -> None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLORS = ("#0b6bcb", "#d9620b", "#13916b", "#b5479b", "#c99700", "#4aa8d8", "#6b4fbb", "#8a5a3c", "#1c2430")
+MARKERS = "os^DvPX"
 CHANCE_LINE: dict[str, Any] = {"color": "#8891a0", "linestyle": "--", "linewidth": 1}
 STYLE: dict[Any, Any] = {
     "axes.edgecolor": "#b9c0ca",
@@ -85,6 +86,15 @@ def plot_svg(draw: Callable[["Axes"], None], *, size: tuple[float, float] = (4.2
     svg = buffer.getvalue()
     # Group ids are the same in every plot, and a page may hold an id once.
     return Html(re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :]))
+
+
+def series_style(number: int) -> dict[str, Any]:
+    """Returns the colour, marker and dashes that tell a plot's series `number` from the others."""
+    return {
+        "color": COLORS[number % len(COLORS)],
+        "marker": MARKERS[number % len(MARKERS)],
+        "linestyle": ("-", ":", "--")[number // len(COLORS) % 3],
+    }
 
 
 def loss_plot(steps: Sequence[float], series: Mapping[str, Sequence[float]]) -> Html:
