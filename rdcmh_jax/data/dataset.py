@@ -1,22 +1,31 @@
-"""The one shape in which data leaves this folder."""
+"""The `Dataset`, in which all data leaves this folder, and how a `Source` becomes one."""
 
+import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.groups import first_rows
+from rdcmh_jax.data.in_memory import source_from_arrays
 from rdcmh_jax.data.modalities import Modality
+from rdcmh_jax.data.source import Skipped, Source, Split
+from rdcmh_jax.data.splits import (
+    MIN_TRAINING_ROWS,
+    check_enough_training_rows,
+    make_split,
+    overlap_warnings,
+    validation_split,
+    visible_labels,
+    with_pictures_whole,
+)
+from rdcmh_jax.data.usable import complete_items, drop_absent
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.printing import printable
 
-
-@dataclass(frozen=True)
-class Skipped:
-    """Rows left out for one reason."""
-
-    reason: str
-    count: int
-    examples: tuple[str, ...] = ()
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -89,10 +98,9 @@ class Dataset:
         >>> len(data.train), data.label_names
         (16, ('0', '1'))
         """
-        from rdcmh_jax.data.in_memory import from_arrays  # which needs this class
-
         rows = {"train": train, "query": query, "database": database}
-        return from_arrays(modalities, labels=labels, ids=ids, groups=groups, name=name, seed=seed, **rows)
+        source = source_from_arrays(modalities, labels=labels, ids=ids, groups=groups, name=name, **rows)
+        return reported(as_dataset(source, DataConfig(seed=seed)))
 
     def pictures(self, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The first row and the id of each picture among `rows`, which are all rows by default."""
@@ -103,3 +111,124 @@ class Dataset:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+
+def as_dataset(source: Source, config: DataConfig) -> Dataset:
+    if len(source.modalities) < 2:
+        raise RdcmhError(
+            f"Training needs two modalities, and {source.name} has "
+            f"{'only ' + next(iter(source.modalities)) if source.modalities else 'none'}. "
+            f"{source.hint}".strip()
+        )
+    if source.split and config.queries:
+        raise RdcmhError(
+            f"{source.name} has its own split, so `data.queries` does not apply. "
+            "Add `data.split_column='none'` to draw one."
+        )
+    source = complete_items(source)
+    if source.split and not len(source.split.query):
+        raise RdcmhError(
+            f"The split of {source.name} has no usable query.{_why_skipped(source)} "
+            "Draw a split with `data.split_column='none'`."
+        )
+    if len(source) <= MIN_TRAINING_ROWS + 1:
+        raise RdcmhError(
+            f"{source.name} has {len(source)} complete items, and training needs at least "
+            f"{MIN_TRAINING_ROWS + 2}.{_why_skipped(source)}"
+        )
+    source = with_pictures_whole(source)
+    split = make_split(source, config)
+    if config.validation:
+        source = replace(source, validation=None)  # Those rows are now the queries.
+    return with_hidden_labels(_assemble(source, split), config)
+
+
+def as_collection(source: Source) -> Dataset:
+    if not source.modalities:
+        raise RdcmhError(f"{source.name} has no pictures, texts or features. {source.hint}")
+    usable = np.any([modality.present for modality in source.modalities.values()], axis=0)
+    notes = [
+        f"Kept with no {name}: {len(rows):,}, such as {source.ids[rows[0]]}: "
+        f"{absent[rows[0]][0]} ({absent[rows[0]][1]})"
+        for name, absent in source.absent.items()
+        if (rows := [row for row in sorted(absent) if usable[row]])
+    ]
+    source = drop_absent(replace(source, notes=(*source.notes, *notes)), usable)
+    if not len(source):
+        raise RdcmhError(f"{source.name} has no item with a picture or a text.{_why_skipped(source)}")
+    none = np.arange(0)
+    return _assemble(source, Split(none, none, np.arange(len(source))))
+
+
+def validation_version(dataset: Dataset, seed: int = 0) -> Dataset:
+    """Returns the data on which to choose settings, in which the test queries play no part.
+
+    The new queries are its own validation part, or else a fifth of the training pictures.
+    """
+    train, database = (np.setdiff1d(part, dataset.query) for part in (dataset.train, dataset.database))
+    split = validation_split(train, database, dataset.validation, dataset.groups, seed)
+    kept = np.isin(dataset.train, split.train)
+    check_enough_training_rows(int(kept.sum()), len(dataset))
+    return replace(
+        dataset,
+        train=dataset.train[kept],
+        train_labels=dataset.train_labels[kept],
+        query=split.query,
+        database=split.database,
+        validation=None,
+    )
+
+
+def with_hidden_labels(dataset: Dataset, config: DataConfig) -> Dataset:
+    """Applies `unlabeled_fraction`, `missing_label_fraction` and `drop_unlabeled` to `train_labels`."""
+    train = dataset.train
+    groups = None if dataset.groups is None else dataset.groups[train]
+    visible = visible_labels(dataset.train_labels, groups, config)
+    if config.drop_unlabeled:
+        labeled = visible.any(axis=1)
+        train, visible = train[labeled], visible[labeled]
+    check_enough_training_rows(len(train), len(dataset))
+    idle = [key for key in ("unlabeled_fraction", "missing_label_fraction") if getattr(config, key)]
+    warnings = [
+        f"`data.{key}` is ignored, since there are no labels." for key in idle if not visible.shape[1]
+    ]
+    return replace(dataset, train=train, train_labels=visible, warnings=(*dataset.warnings, *warnings))
+
+
+def reported(dataset: Dataset) -> Dataset:
+    """Logs the notes, the warnings and what was skipped."""
+    for note in dataset.notes:
+        logger.info("%s", printable(note))
+    for warning in dataset.warnings:
+        logger.warning("%s", printable(warning))
+    for each in dataset.skipped:
+        example = ("such as " if each.count > 1 else "") + each.examples[0]
+        logger.warning("Skipped %d: %s (%s)", each.count, printable(each.reason), printable(example))
+    return dataset
+
+
+def _why_skipped(source: Source) -> str:
+    return "".join(f" Skipped {each.count:,}: {each.reason} ({each.examples[0]})." for each in source.skipped)
+
+
+def _assemble(source: Source, split: Split) -> Dataset:
+    return Dataset(
+        name=source.name,
+        modalities=source.modalities,
+        ids=source.ids,
+        labels=source.labels,
+        label_names=source.label_names,
+        train=split.train,
+        query=split.query,
+        database=split.database,
+        train_labels=source.labels[split.train],
+        fields=source.fields,
+        skipped=source.skipped,
+        notes=source.notes,
+        groups=source.groups,
+        group_ids=source.group_ids,
+        validation=source.validation,
+        ids_are_row_numbers=source.ids_are_row_numbers,
+        ids_are_picture_names=source.ids_are_picture_names,
+        warnings=source.warnings + overlap_warnings(split),
+    )

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from rdcmh_jax.data.dataset import Dataset
+from rdcmh_jax.data.matrices import row_chunks
 from rdcmh_jax.data.modalities import Features, Modality, Texts
-from rdcmh_jax.data.readers.arrays.storage import row_chunks
 
 
 def fingerprint(dataset: Dataset) -> dict[str, str]:

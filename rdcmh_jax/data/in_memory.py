@@ -1,4 +1,4 @@
-"""A user's arrays and lists, checked, as a `Dataset`."""
+"""Checks the arrays and lists that a user holds in memory."""
 
 import os
 from collections.abc import Mapping
@@ -10,20 +10,19 @@ import numpy as np
 import scipy.sparse
 from PIL import Image
 
-from rdcmh_jax.config.data import MAX_ID_LENGTH, DataConfig
-from rdcmh_jax.data.dataset import Dataset
+from rdcmh_jax.config.data import MAX_ID_LENGTH
 from rdcmh_jax.data.groups import group_numbers
 from rdcmh_jax.data.images.pictures import is_picture_name
 from rdcmh_jax.data.images.references import Images
-from rdcmh_jax.data.load import as_dataset, reported, without_unreadable_pictures
+from rdcmh_jax.data.labels import to_multi_hot
+from rdcmh_jax.data.matrices import first_bad_row
 from rdcmh_jax.data.modalities import Features, Modality, Texts
-from rdcmh_jax.data.readers.arrays.labels import to_multi_hot
-from rdcmh_jax.data.readers.arrays.storage import first_bad_row
 from rdcmh_jax.data.source import MAX_LABELS, Source, Split, multi_hot, no_labels, row_numbers
+from rdcmh_jax.data.usable import without_unreadable_pictures
 from rdcmh_jax.errors import RdcmhError
 
 
-def from_arrays(
+def source_from_arrays(
     modalities: Mapping[str, Any],
     *,
     labels: Any,
@@ -33,9 +32,8 @@ def from_arrays(
     ids: Any,
     groups: Any,
     name: str,
-    seed: int,
-) -> Dataset:
-    """See `Dataset.from_arrays`."""
+) -> Source:
+    """Checks the arguments of `Dataset.from_arrays`, and gathers them into a `Source`."""
     if not isinstance(modalities, Mapping) or len(modalities) < 2:
         raise RdcmhError("`modalities` must be a dict of two or more, such as {'image': x, 'text': y}.")
     if odd := [key for key in modalities if not (isinstance(key, str) and key.isidentifier())]:
@@ -68,7 +66,7 @@ def from_arrays(
                 f"The modality '{key}' lacks {len(lacking):,} of its rows, such as row {lacking[0]}: "
                 f"{why.rstrip('.')}. Leave such rows out of every array."
             )
-    return reported(as_dataset(source, DataConfig(seed=seed)))
+    return source
 
 
 def _modality(values: Any, where: str) -> Modality:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rdcmh_jax.config.data import MAX_ID_LENGTH
-from rdcmh_jax.data.dataset import Skipped
 from rdcmh_jax.data.groups import group_numbers
 from rdcmh_jax.data.modalities import Modality
 
 __all__ = [
     "MAX_ID_LENGTH",
     "MAX_LABELS",
+    "Skipped",
     "Source",
     "Split",
     "count_skipped",
@@ -23,6 +23,15 @@ __all__ = [
 ]
 
 MAX_LABELS = 5000
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Rows left out for one reason."""
+
+    reason: str
+    count: int
+    examples: tuple[str, ...] = ()
 
 
 class Split(NamedTuple):

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.groups import first_rows, rows_of_pictures
 from rdcmh_jax.data.source import Source, Split
 from rdcmh_jax.errors import RdcmhError
@@ -33,7 +32,7 @@ def make_split(source: Source, config: DataConfig) -> Split:
     if size := config.train_size or source.train_size:
         train = _sample_pictures(train, source.groups, size, config.seed, _TRAINING)
     if config.validation:
-        return _held_out(train, database, source.validation, source.groups, config.seed)
+        return validation_split(train, database, source.validation, source.groups, config.seed)
     return Split(train, query, database)
 
 
@@ -75,30 +74,9 @@ def overlap_warnings(split: Split) -> tuple[str, ...]:
     return ()
 
 
-def validation_version(dataset: Dataset, seed: int = 0) -> Dataset:
-    """The data on which to choose settings: its queries play no part.
-
-    The new queries are its own validation part, or else a fifth of the training pictures.
-    """
-    train, database = (np.setdiff1d(part, dataset.query) for part in (dataset.train, dataset.database))
-    split = _held_out(train, database, dataset.validation, dataset.groups, seed)
-    kept = np.isin(dataset.train, split.train)
-    check_enough_training_rows(int(kept.sum()), len(dataset))
-    return replace(
-        dataset,
-        train=dataset.train[kept],
-        train_labels=dataset.train_labels[kept],
-        query=split.query,
-        database=split.database,
-        validation=None,
-    )
-
-
-def with_hidden_labels(dataset: Dataset, config: DataConfig) -> Dataset:
-    """Applies `unlabeled_fraction`, `missing_label_fraction` and `drop_unlabeled` to `train_labels`."""
-    train, visible = dataset.train, dataset.train_labels.copy()
-    positions = np.arange(len(train))
-    groups = None if dataset.groups is None else dataset.groups[train]
+def visible_labels(labels: np.ndarray, groups: np.ndarray | None, config: DataConfig) -> np.ndarray:
+    """Returns the training rows' labels, less those that the config's two fractions hide."""
+    visible, positions = labels.copy(), np.arange(len(labels))
     hidden = round(config.unlabeled_fraction * len(first_rows(positions, groups)))
     visible[_sample_pictures(positions, groups, hidden, config.seed, _UNLABELED)] = 0
     if config.missing_label_fraction:
@@ -109,15 +87,7 @@ def with_hidden_labels(dataset: Dataset, config: DataConfig) -> Dataset:
         entries = np.arange(len(positives))
         missing = round(config.missing_label_fraction * len(first_rows(entries, pairs)))
         visible.flat[positives[_sample_pictures(entries, pairs, missing, config.seed, _MISSING)]] = 0
-    if config.drop_unlabeled:
-        labeled = visible.any(axis=1)
-        train, visible = train[labeled], visible[labeled]
-    check_enough_training_rows(len(train), len(dataset))
-    idle = [key for key in ("unlabeled_fraction", "missing_label_fraction") if getattr(config, key)]
-    warnings = [
-        f"`data.{key}` is ignored, since there are no labels." for key in idle if not visible.shape[1]
-    ]
-    return replace(dataset, train=train, train_labels=visible, warnings=(*dataset.warnings, *warnings))
+    return visible
 
 
 def check_enough_training_rows(count: int, items: int) -> None:
@@ -128,9 +98,10 @@ def check_enough_training_rows(count: int, items: int) -> None:
         )
 
 
-def _held_out(
+def validation_split(
     train: np.ndarray, database: np.ndarray, given: np.ndarray | None, groups: np.ndarray | None, seed: int
 ) -> Split:
+    """Makes queries of the `given` validation rows, or else of a fifth of the training pictures."""
     if given is None or not len(given):
         given = _sample_pictures(
             train, groups, max(1, len(first_rows(train, groups)) // 5), seed, _VALIDATION

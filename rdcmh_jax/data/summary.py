@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.dataset import Dataset
+from rdcmh_jax.data.dataset import Dataset, as_collection, as_dataset
 from rdcmh_jax.data.groups import first_rows
 from rdcmh_jax.data.images.archives import Member
 from rdcmh_jax.data.images.references import Images
-from rdcmh_jax.data.load import as_collection, as_dataset, complete_items, read_source
+from rdcmh_jax.data.load import read_source
 from rdcmh_jax.data.modalities import Features, Modality, Texts
 from rdcmh_jax.data.source import Source
+from rdcmh_jax.data.usable import complete_items
 from rdcmh_jax.errors import RdcmhError
 
 PARTS = ("train", "query", "database")

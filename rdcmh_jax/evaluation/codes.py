@@ -187,8 +187,8 @@ def _wanted(path: Path, names: Collection[str]) -> dict[str, str]:
 
 
 def _load_matlab(path: Path) -> dict[str, np.ndarray]:
+    from rdcmh_jax.data.matrices import read_rows
     from rdcmh_jax.data.readers.arrays.formats import read_variables
-    from rdcmh_jax.data.readers.arrays.storage import read_rows
 
     variables = read_variables(path)
     arrays = {

@@ -11,9 +11,8 @@ from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.config.loading import load_config
 from rdcmh_jax.config.overrides import flatten, override
 from rdcmh_jax.config.schema import Config
-from rdcmh_jax.data.dataset import Dataset
+from rdcmh_jax.data.dataset import Dataset, validation_version, with_hidden_labels
 from rdcmh_jax.data.load import load_dataset
-from rdcmh_jax.data.splits import validation_version, with_hidden_labels
 from rdcmh_jax.encoders.user_module import check_module
 from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.methods.method import Method

@@ -7,10 +7,10 @@ import scipy.io
 import scipy.sparse
 
 from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.data import matrices
 from rdcmh_jax.data.fingerprint import fingerprint
 from rdcmh_jax.data.load import load_collection
 from rdcmh_jax.data.modalities import dense_rows
-from rdcmh_jax.data.readers.arrays import storage
 from rdcmh_jax.data.readers.arrays.reader import read_arrays
 from rdcmh_jax.errors import RdcmhError
 
@@ -206,8 +206,8 @@ def test_pickles_are_refused(load, save):
 
 @pytest.mark.parametrize("name", ["image.npy", "turned_image.npy", "v73.mat", "a.h5"])
 def test_large_matrices_are_never_copied_into_memory(load, save, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(storage, "IN_MEMORY_BYTES", 2**19)
-    monkeypatch.setattr(storage, "CHUNK_VALUES", 2**14)
+    monkeypatch.setattr(matrices, "IN_MEMORY_BYTES", 2**19)
+    monkeypatch.setattr(matrices, "CHUNK_VALUES", 2**14)
     image = np.arange(2_000_000, dtype=np.float32).reshape(2000, 1000)
     if name.endswith(".npy"):
         np.save(tmp_path / name, np.ascontiguousarray(image.T) if "turned" in name else image)

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.dataset import Dataset
-from rdcmh_jax.data.load import as_dataset
+from rdcmh_jax.data.dataset import Dataset, as_dataset, validation_version, with_hidden_labels
 from rdcmh_jax.data.modalities import Features
 from rdcmh_jax.data.source import Source, Split, row_numbers
-from rdcmh_jax.data.splits import validation_version, with_hidden_labels
 
 
 def source_of(groups, **more):

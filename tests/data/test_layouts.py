@@ -15,9 +15,9 @@ import pyarrow.parquet
 import pytest
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.load import load_collection
+from rdcmh_jax.data.load import load_collection, only_pictures
 from rdcmh_jax.data.readers.layouts import file as data_file
-from rdcmh_jax.data.readers.paths import column_names, only_pictures
+from rdcmh_jax.data.readers.paths import column_names
 from rdcmh_jax.errors import RdcmhError
 
 NUMBERS = range(20)

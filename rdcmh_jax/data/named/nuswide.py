@@ -12,10 +12,10 @@ import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.images.pictures import Absent, PictureIndex, match_pictures
+from rdcmh_jax.data.matrices import first_bad_row, stack_rows
 from rdcmh_jax.data.modalities import Features, Modality
 from rdcmh_jax.data.named.benchmark_files import feature_files, read_benchmark
 from rdcmh_jax.data.named.locate import candidate_folders
-from rdcmh_jax.data.readers.arrays.storage import first_bad_row, stack_rows
 from rdcmh_jax.data.readers.arrays.text_files import read_lines, read_matrix
 from rdcmh_jax.data.readers.tables.table import distinct
 from rdcmh_jax.data.source import Source, row_numbers

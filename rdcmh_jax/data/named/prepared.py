@@ -12,9 +12,9 @@ import tensorflow_datasets as tfds
 from rdcmh_jax.config.data import MAX_ID_LENGTH, TFDS_PREFIX, DataConfig
 from rdcmh_jax.data.groups import group_numbers
 from rdcmh_jax.data.images.references import Images
+from rdcmh_jax.data.labels import to_multi_hot
+from rdcmh_jax.data.matrices import first_bad_row
 from rdcmh_jax.data.modalities import Features, Modality, Texts
-from rdcmh_jax.data.readers.arrays.labels import to_multi_hot
-from rdcmh_jax.data.readers.arrays.storage import first_bad_row
 from rdcmh_jax.data.readers.tables.ids import ids_of_rows
 from rdcmh_jax.data.readers.tables.split_column import PARTS, split_of, validation_of
 from rdcmh_jax.data.readers.tables.table import distinct, mean_words

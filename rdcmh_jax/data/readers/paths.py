@@ -8,7 +8,6 @@ from typing import NamedTuple
 from rdcmh_jax.config.data import ARRAY_SETTINGS, NAMED_SETS, TABLE_SETTINGS, DataConfig, ignored_settings
 from rdcmh_jax.data.images.archives import Member, is_archive_name
 from rdcmh_jax.data.images.pictures import is_picture_name
-from rdcmh_jax.data.named import nuswide, wiki
 from rdcmh_jax.data.readers.arrays.formats import ARRAY_SUFFIXES, is_array_file, read_variables
 from rdcmh_jax.data.readers.arrays.reader import read_arrays
 from rdcmh_jax.data.readers.layouts.beside_arrays import read_beside_arrays
@@ -39,11 +38,7 @@ class _Files(NamedTuple):
 
 
 def read_paths(config: DataConfig, *, for_training: bool) -> Source:
-    if len(config.paths) == 1 and all(os.path.isfile(Path(config.paths[0], name)) for name in wiki.CHECKSUMS):
-        return _warned(wiki.read(config), config, (), "Wiki")
-    if len(config.paths) == 1 and _is_nuswide(Path(config.paths[0])):
-        source = nuswide.read_distribution(Path(config.paths[0]), config)
-        return _warned(source, config, ARRAY_SETTINGS, "NUS-WIDE")
+    """Reads the files that `config` names, with the reader that suits their kinds."""
     files = _sorted_by_kind(config)
     if not files.tables and not files.arrays:
         return _read_pictures(files.pictures, config, for_training=for_training)
@@ -65,10 +60,8 @@ def read_paths(config: DataConfig, *, for_training: bool) -> Source:
     return replace(source, name=_name(files.given) or source.name)
 
 
-def only_pictures(config: DataConfig) -> list[Path]:
+def bare_pictures(config: DataConfig) -> list[Path]:
     """The folders, archives and pictures that are named, if there is no text, label or id to go with them."""
-    if len(config.paths) == 1 and _is_nuswide(Path(config.paths[0])):
-        return []
     files = _sorted_by_kind(config)
     if files.tables or files.arrays or _names_columns(config):
         return []
@@ -118,10 +111,6 @@ def _read_pictures(roots: list[Path], config: DataConfig, *, for_training: bool)
     return _warned(
         source, config, _FOLDER_SETTINGS + (() if config.paths else ("images",)), "pictures with no table"
     )
-
-
-def _is_nuswide(path: Path) -> bool:
-    return os.path.isdir(path) and nuswide.is_distribution(path)
 
 
 def _names_columns(config: DataConfig) -> bool:

@@ -15,9 +15,8 @@ from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.images.listing import LeftOut, is_picture_name, walk_pictures
 from rdcmh_jax.data.images.pictures import PictureIndex
 from rdcmh_jax.data.images.references import Images, Reference
-from rdcmh_jax.data.load import load_collection, reads_named_set
+from rdcmh_jax.data.load import load_collection, only_pictures, reads_named_set
 from rdcmh_jax.data.modalities import Modality
-from rdcmh_jax.data.readers.paths import only_pictures
 from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.printing import printable
 from rdcmh_jax.search.ingest.items import (

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rdcmh_jax.data.matrices import read_rows, row_chunks, stack_rows
 from rdcmh_jax.data.readers.arrays.names import STORED_ORDER, Group, Variable
 from rdcmh_jax.data.readers.arrays.shards import check_shards_agree
-from rdcmh_jax.data.readers.arrays.storage import read_rows, row_chunks, stack_rows
 from rdcmh_jax.data.source import Split
 from rdcmh_jax.errors import RdcmhError
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from rdcmh_jax.data import matrices
 from rdcmh_jax.data.images.listing import is_picture_name
-from rdcmh_jax.data.readers.arrays import storage
 from rdcmh_jax.data.readers.arrays.text_files import is_image_list, is_text_matrix, read_text_file
 from rdcmh_jax.errors import RdcmhError
 
@@ -34,7 +34,7 @@ def read_variables(path: Path, encoding: str = "") -> dict[str, Any]:
         if b"\x89HDF" in (head[:4], head[512:516]):
             return _hdf5(path)
         if head.startswith(b"\x93NUMPY"):
-            is_large = path.stat().st_size > storage.IN_MEMORY_BYTES // 8
+            is_large = path.stat().st_size > matrices.IN_MEMORY_BYTES // 8
             return {"": _plain(np.load(path, mmap_mode="r" if is_large else None))}
         if head.startswith(b"PK"):
             return _npz(path)
@@ -170,6 +170,6 @@ def _hdf5_sparse(group: Any) -> Any:
 
 def _mapped(dataset: Any, path: Path) -> Any:
     offset = dataset.id.get_offset()
-    if offset is None or dataset.nbytes <= storage.IN_MEMORY_BYTES or dataset.file.userblock_size:
-        return storage.Stored(dataset)
+    if offset is None or dataset.nbytes <= matrices.IN_MEMORY_BYTES or dataset.file.userblock_size:
+        return matrices.Stored(dataset)
     return np.memmap(path, dataset.dtype, "r", offset, dataset.shape)

@@ -14,15 +14,15 @@ from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.images.archives import is_archive_name
 from rdcmh_jax.data.images.pictures import Found, PictureIndex, is_picture_name, match_pictures, usual_index
 from rdcmh_jax.data.images.references import Images, PixelRow
+from rdcmh_jax.data.labels import to_multi_hot
+from rdcmh_jax.data.matrices import first_bad_row, stack_rows
 from rdcmh_jax.data.modalities import Features, Modality, Texts
 from rdcmh_jax.data.readers.arrays.alignment import align
 from rdcmh_jax.data.readers.arrays.formats import read_variables
-from rdcmh_jax.data.readers.arrays.labels import to_multi_hot
 from rdcmh_jax.data.readers.arrays.names import STORED_ORDER, Group, Variable, describe
 from rdcmh_jax.data.readers.arrays.overlap import picture_groups, without_queries_in_training
 from rdcmh_jax.data.readers.arrays.roles import SETTINGS, assign_roles, is_called
 from rdcmh_jax.data.readers.arrays.shards import join_shards
-from rdcmh_jax.data.readers.arrays.storage import first_bad_row, stack_rows
 from rdcmh_jax.data.readers.tables.table import distinct
 from rdcmh_jax.data.source import MAX_ID_LENGTH, Source, no_labels, row_numbers
 from rdcmh_jax.errors import RdcmhError

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.readers.arrays.labels import to_multi_hot
+from rdcmh_jax.data.labels import to_multi_hot
+from rdcmh_jax.data.matrices import read_rows, row_chunks
 from rdcmh_jax.data.readers.arrays.names import Group, Variable, without_part, words_of
-from rdcmh_jax.data.readers.arrays.storage import read_rows, row_chunks
 from rdcmh_jax.errors import RdcmhError, suggest
 
 SETTINGS = {"image": "`data.images`", "text": "`data.text`", "labels": "`data.labels`", "ids": "`data.id`"}

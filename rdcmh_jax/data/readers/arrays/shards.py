@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdcmh_jax.data.readers.arrays.storage import stack_rows
+from rdcmh_jax.data.matrices import stack_rows
 from rdcmh_jax.errors import RdcmhError
 
 _NUMBERED = re.compile(r"(?P<before>.*?)(?P<number>\d+)(?:[-_]of[-_](?P<total>\d+))?(?P<after>\D*)")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from rdcmh_jax.data import matrices
 from rdcmh_jax.data.images.listing import PICTURE_SUFFIXES
-from rdcmh_jax.data.readers.arrays import storage
 from rdcmh_jax.data.readers.tables.encoding import decode_text
 from rdcmh_jax.errors import RdcmhError
 
@@ -65,12 +65,12 @@ def read_matrix(path: Path) -> Any:
         return _column(path, [first, *lines])
     is_header = len(cells) > 2 and cells == [str(column) for column in range(len(cells))]  # as pandas writes
     lines = lines if is_header else itertools.chain([first], lines)
-    parts, step = [], max(1, storage.CHUNK_VALUES // max(1, len(cells)))
+    parts, step = [], max(1, matrices.CHUNK_VALUES // max(1, len(cells)))
     while chunk := list(itertools.islice(lines, step)):
         parts.append(_narrowed(_parse(path, chunk, len(cells))))
     if not parts or not cells:
         raise RdcmhError(f"{path} holds no numbers.")
-    return storage.stack_rows(parts)
+    return matrices.stack_rows(parts)
 
 
 def _first_lines(path: Path) -> list[str]:

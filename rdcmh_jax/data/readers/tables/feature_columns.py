@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from rdcmh_jax.data.matrices import first_bad_row
 from rdcmh_jax.data.modalities import Features
-from rdcmh_jax.data.readers.arrays.storage import first_bad_row
 from rdcmh_jax.data.readers.tables.cells import as_numbers
 from rdcmh_jax.data.readers.tables.table import MIN_FEATURES, Table, fold_name, quoted, sample
 from rdcmh_jax.errors import RdcmhError

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rdcmh_jax.data.readers.arrays.storage import read_rows, row_chunks
+from rdcmh_jax.data.matrices import read_rows, row_chunks
 from rdcmh_jax.data.source import MAX_LABELS, multi_hot
 from rdcmh_jax.errors import RdcmhError
 
