@@ -17,6 +17,10 @@ class Coder(Protocol):
     @property
     def code_bytes(self) -> int: ...
 
+    @property
+    def codebooks(self) -> np.ndarray | None:
+        """For ranking by inner product, what each value of each byte adds: (bytes, words, width)."""
+
     def encode(self, outputs: np.ndarray) -> np.ndarray:
         """uint8 (items, code_bytes)."""
 
@@ -41,6 +45,10 @@ class SignCoder:
     fusion_offset: np.ndarray | None = None
     ranking: ClassVar[str] = "hamming"
     ranks_by_outputs: ClassVar[bool] = False
+
+    @property
+    def codebooks(self) -> None:
+        return None
 
     @property
     def code_bytes(self) -> int:

@@ -1,8 +1,8 @@
-"""A trained model: a tower for each modality, and the rule that turns outputs into codes."""
+"""A model: an embedder, which is a tower for each modality, and a coder that turns its outputs into codes."""
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,15 @@ import numpy as np
 from rdcmh_jax.data.modalities import Texts
 from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.model.coders import Coder, make_coder
+from rdcmh_jax.model.extractor import Extractor
+from rdcmh_jax.model.hasher import DEFAULT_BITS, METHOD, Hasher, random_hasher
 from rdcmh_jax.model.storage import Parts, fingerprint, read_model, write_model
-from rdcmh_jax.model.tower import Tower
+from rdcmh_jax.model.tower import Tower, UnitLength
 from rdcmh_jax.remote import local_copy
 
 OPTIONAL_ARRAYS = ("training_codes", "codebooks", "fusion_offset")
+VECTOR = "vector"
+"""The one modality of a model for the user's own embeddings."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +36,7 @@ class Model:
     training_codes: np.ndarray | None = None  # B, packed, where the method learns one
     codebooks: np.ndarray | None = None  # (books, words, width), for a quantizer
     fusion_offset: np.ndarray | None = None  # given, outputs are log-odds and `fuse` adds them less this
+    hasher: Hasher | None = None  # given, it makes the codes, in place of signs or codebooks
 
     def __repr__(self) -> str:
         return f"Model(method={self.method!r}, bits={self.bits}, modalities={self.modalities})"
@@ -40,6 +45,17 @@ class Model:
     def modalities(self) -> dict[str, str]:
         """What each modality takes: "image", "text" or "features"."""
         return {name: tower.kind for name, tower in self.towers.items()}
+
+    @property
+    def embeds(self) -> bool:
+        """Whether every tower gives unit-length embeddings in one space, to be compared by their cosine."""
+        return all(isinstance(tower.head, UnitLength) for tower in self.towers.values())
+
+    def with_hasher(self, hasher: Hasher) -> "Model":
+        """Returns a model with the same towers and another hasher."""
+        if widths := {tower.width for tower in self.towers.values()} - {hasher.width}:
+            raise RdcmhError(f"The hasher takes {hasher.width} numbers, and the model gives {min(widths)}.")
+        return replace(self, bits=hasher.bits, hasher=hasher, **dict.fromkeys(OPTIONAL_ARRAYS))
 
     def encode(self, modality: str, items: Any) -> np.ndarray:
         """A code for each item, as uint8 (items, ceil(bits / 8)) in the layout of `np.packbits`.
@@ -52,14 +68,12 @@ class Model:
 
     def outputs(self, modality: str, items: Any) -> np.ndarray:
         """The real-valued outputs behind `encode`, as float32 (items, width)."""
-        empty = np.zeros((0, self.tower(modality).head.width), np.float32)
+        empty = np.zeros((0, self.tower(modality).width), np.float32)
         return np.concatenate([empty, *self._output_chunks(modality, items)])
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Writes a folder that `load_model` opens anywhere, with no other file and no network."""
-        # A model that uses nothing newer stays open to the readers of an earlier version.
-        version = max(part.format_version for x in self.towers.values() for part in (x.extractor, x.head))
-        write_model(Path(folder), *self.parts(), version=version, overwrite=overwrite)
+        write_model(Path(folder), *self.parts(), overwrite=overwrite)
 
     def parts(self) -> Parts:
         """The settings and the arrays that are saved."""
@@ -67,11 +81,14 @@ class Model:
         arrays = {name: getattr(self, name) for name in OPTIONAL_ARRAYS if getattr(self, name) is not None}
         arrays["towers"] = {str(index): own for index, (_, own) in enumerate(towers)}
         described = [{"name": name, **own} for name, (own, _) in zip(self.towers, towers, strict=True)]
-        return {"method": self.method, "bits": self.bits, "towers": described}, arrays
+        settings = {"method": self.method, "bits": self.bits, "towers": described}
+        if self.hasher:
+            settings["hasher"], arrays["hasher"] = self.hasher.parts()
+        return settings, arrays
 
     @cached_property
     def coder(self) -> Coder:
-        return make_coder(self.bits, self.codebooks, self.fusion_offset)
+        return self.hasher or make_coder(self.bits, self.codebooks, self.fusion_offset)
 
     def tower(self, modality: str) -> Tower:
         if modality not in self.towers:
@@ -88,6 +105,17 @@ class Model:
         return tower.output_chunks(wrapped, np.arange(len(wrapped)))
 
 
+def embedding_model(towers: Mapping[str, Tower], bits: int = DEFAULT_BITS) -> Model:
+    """Makes a model of towers from `Tower.embedding`, with a hasher that needs no data."""
+    width = next(iter(towers.values())).width
+    return Model(METHOD, bits, towers).with_hasher(random_hasher(width, bits))
+
+
+def vector_model(width: int, bits: int = DEFAULT_BITS) -> Model:
+    """Makes the model for the user's own embeddings of `width` numbers."""
+    return embedding_model({VECTOR: Tower.embedding(Extractor("features"), width)}, bits)
+
+
 def load_model(path: str | os.PathLike, *, encoders: Mapping[str, Any] | None = None) -> Model:
     """Opens a saved model, given its folder or the workdir of the run that made it.
 
@@ -101,19 +129,41 @@ def load_model(path: str | os.PathLike, *, encoders: Mapping[str, Any] | None = 
             raise RdcmhError(
                 f"The model has no module of yours for '{min(spare)}'. Leave it out of `encoders`."
             )
+        weights = arrays.get("towers", {})  # an embedding model's towers may have none
         towers = {
-            tower["name"]: Tower.from_parts(tower, arrays["towers"][str(index)], modules.get(tower["name"]))
+            tower["name"]: Tower.from_parts(tower, weights.get(str(index), {}), modules.get(tower["name"]))
             for index, tower in enumerate(settings["towers"])
         }
         optional = {name: arrays.get(name) for name in OPTIONAL_ARRAYS}
-        return Model(settings["method"], settings["bits"], towers, **optional)
+        hasher = Hasher.from_parts(settings["hasher"], arrays["hasher"]) if "hasher" in settings else None
+        return Model(settings["method"], settings["bits"], towers, **optional, hasher=hasher)
 
     return read_model(local_copy(path), build)
 
 
 def model_fingerprint(model: Model) -> str:
-    """The same for two models just when they hold the same settings and weights, in every release."""
+    """Hashes all of a model's settings and weights. A saved model keeps its fingerprint in every release."""
+    return fingerprint(*_identity(model))
+
+
+def embedder_fingerprint(model: Model) -> str:
+    """Hashes the towers alone. Models that share it give the same outputs, whatever their codes."""
+    settings, arrays = _identity(model)
+    return fingerprint({"towers": settings["towers"]}, arrays["towers"])
+
+
+def hasher_fingerprint(model: Model) -> str:
+    """Hashes the coder alone. Models that share it give the same codes for the same outputs."""
     settings, arrays = model.parts()
-    for tower in settings["towers"]:
+    coder = {name: arrays[name] for name in ("hasher", "codebooks", "fusion_offset") if name in arrays}
+    return fingerprint({"bits": settings["bits"]}, coder)
+
+
+def _identity(model: Model) -> Parts:
+    """Returns the model's parts, less those that may differ between two copies of one model."""
+    settings, arrays = model.parts()
+    for index, tower in enumerate(settings["towers"]):
         tower.pop("shape", None)  # the weights imply it, and version 1 did not save it
-    return fingerprint(settings, arrays)
+        if "pretrained" in tower:  # its checksum stands for the weights, whether or not they were copied
+            arrays["towers"][str(index)].pop("backbone")
+    return settings, arrays

@@ -13,7 +13,7 @@ from rdcmh_jax.errors import RdcmhError, not_found
 from rdcmh_jax.files import atomic_write, check_format_version, read_json, write_json
 from rdcmh_jax.remote import local_copy
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 T = TypeVar("T")
 Tree = dict[str, Any]
@@ -21,13 +21,13 @@ Parts = tuple[Tree, Tree]
 """Settings that JSON can hold, and nested arrays."""
 
 
-def write_model(folder: Path, settings: Tree, arrays: Tree, *, version: int, overwrite: bool = False) -> None:
-    """Replacing model.json is the last step, so an interrupted save leaves the old model whole."""
+def write_model(folder: Path, settings: Tree, arrays: Tree, *, overwrite: bool = False) -> None:
+    """Saves a model. model.json is replaced last, so an interrupted save leaves the old model whole."""
     if (folder / "model.json").exists() and not overwrite:
         raise RdcmhError(f"{folder} already holds a model. Choose another folder, or pass `overwrite=True`.")
     weights = safetensors.numpy.save(_flat(arrays))
     header = {
-        "format_version": version,
+        "format_version": FORMAT_VERSION,
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
     }
     weights_file = _weights_file(folder, header)
@@ -40,7 +40,7 @@ def write_model(folder: Path, settings: Tree, arrays: Tree, *, version: int, ove
 
 
 def read_model(path: Path, build: Callable[[Tree, Tree], T]) -> T:
-    """What `build` makes of the settings and arrays in a model's folder, or in its run's."""
+    """Reads the settings and arrays in a model's folder or a run's, and passes them to `build`."""
     path = local_copy(path)
     folder = path / "model" if (path / "model" / "model.json").exists() else path
     if not (folder / "model.json").exists():

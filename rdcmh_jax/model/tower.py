@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -27,17 +27,44 @@ HEAD_BATCH = 256
 
 
 @dataclass(frozen=True)
+class UnitLength:
+    """The head of an embedding model's tower. It has no weights, and scales each row to length 1."""
+
+    width: int
+    weights: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Tower:
+    """Turns items into features with `extractor`, and those into outputs with `scaler` and `head`."""
+
     extractor: Extractor
     scaler: Scaler
-    head: "Head | ModuleHead"
+    head: "Head | ModuleHead | UnitLength"
+
+    @classmethod
+    def embedding(cls, extractor: Extractor, width: int) -> "Tower":
+        """Makes the tower for an extractor whose `width` features are already an embedding."""
+        return cls(extractor, Scaler.identity(width), UnitLength(width))
 
     @property
     def kind(self) -> str:
         return self.extractor.kind
 
+    @property
+    def feature_width(self) -> int:
+        """How many numbers the extractor gives, or the user must give, for an item."""
+        return len(self.scaler.mean)
+
+    @property
+    def width(self) -> int:
+        """How many outputs an item has."""
+        return self.head.width
+
     def parts(self) -> Parts:
         settings, weights = self.extractor.parts()
+        if isinstance(self.head, UnitLength):
+            return settings | {"embedding_width": self.width}, {"backbone": weights}
         settings |= {"hellinger": self.scaler.hellinger, **self.head.settings()}
         arrays = {"mean": self.scaler.mean, "scale": self.scaler.scale, "head": self.head.weights}
         return settings, {"backbone": weights, **arrays}
@@ -45,6 +72,9 @@ class Tower:
     @classmethod
     def from_parts(cls, settings: dict[str, Any], arrays: dict[str, Any], module: Any = None) -> "Tower":
         """`module` is the user's own encoder, if the tower was trained with one."""
+        extractor = Extractor.from_parts(settings, arrays.get("backbone", {}))
+        if "embedding_width" in settings:
+            return cls.embedding(extractor, settings["embedding_width"])
         head: Head | ModuleHead
         if "module" in settings:
             from rdcmh_jax.encoders import user_module
@@ -52,11 +82,7 @@ class Tower:
             head = user_module.ModuleHead.from_parts(settings, arrays["head"], module, len(arrays["mean"]))
         else:
             head = Head.from_parts(settings, arrays["head"])
-        return cls(
-            Extractor.from_parts(settings, arrays.get("backbone", {})),
-            Scaler(arrays["mean"], arrays["scale"], settings["hellinger"]),
-            head,
-        )
+        return cls(extractor, Scaler(arrays["mean"], arrays["scale"], settings["hellinger"]), head)
 
     def as_modality(self, items: Any) -> Modality:
         """Wraps what a user passes, one item or many, and refuses the wrong kind or width."""
@@ -64,9 +90,9 @@ class Tower:
             items = {"features": _features, "text": _texts, "image": _images}[self.kind](items)
         if items.kind != self.kind:
             raise RdcmhError(f"The model takes {self.kind} here, and was given {items.kind}.")
-        if isinstance(items, Features) and items.values.shape[1] != len(self.scaler.mean):
+        if isinstance(items, Features) and items.values.shape[1] != self.feature_width:
             raise RdcmhError(
-                f"The model takes {len(self.scaler.mean)} features a row, not {items.values.shape[1]}."
+                f"The model takes {self.feature_width} features a row, not {items.values.shape[1]}."
             )
         return items
 
@@ -78,9 +104,15 @@ class Tower:
             finite = np.isfinite(features).all(axis=1)
             if not finite.all():
                 raise RdcmhError(f"Row {chunk[np.argmin(finite)]} (from 0) has a NaN or infinite feature.")
+            if isinstance(self.head, UnitLength) and not (usable := features.any(axis=1)).all():
+                raise RdcmhError(
+                    f"Row {chunk[np.argmin(usable)]} (from 0) is all zeros, so it has no direction."
+                )
             yield self.outputs_of(features)
 
     def outputs_of(self, features: np.ndarray) -> np.ndarray:
+        if isinstance(self.head, UnitLength):
+            return unit_length(features)
         if len(features) <= FEW_ROWS and self.head.runs_on_numpy:  # quicker than importing or calling JAX
             return np.asarray(self.head.apply(self.head.weights, self.scaler(features)), np.float32)
         return self.network(features)
@@ -90,8 +122,17 @@ class Tower:
         from rdcmh_jax.core.devices import RowMapper
 
         register_with_jax()
-        weights = (self.scaler, self.head.weights)
-        return RowMapper(lambda weights, x: self.head.apply(weights[1], weights[0](x)), weights, HEAD_BATCH)
+        head = self.head
+        assert not isinstance(head, UnitLength)
+        weights = (self.scaler, head.weights)
+        return RowMapper(lambda weights, x: head.apply(weights[1], weights[0](x)), weights, HEAD_BATCH)
+
+
+def unit_length(vectors: np.ndarray) -> np.ndarray:
+    """Scales each row to length 1, as float32. A row of zeros stays as it is."""
+    # In float64, the squares of very large or very small float32 numbers neither overflow nor vanish.
+    lengths = np.sqrt(np.einsum("...i,...i->...", vectors, vectors, dtype=np.float64))[..., None]
+    return np.divide(vectors, np.where(lengths > 0, lengths, 1), out=np.empty(vectors.shape, np.float32))
 
 
 def _features(items: Any) -> Features:

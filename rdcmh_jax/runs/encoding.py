@@ -44,7 +44,7 @@ def encode_dataset(model: Model, dataset: Dataset) -> Codes:
         query_ids=dataset.ids[query],
         database_ids=dataset.ids[searched],
         unified=unified[kept],
-        codebooks=model.codebooks,
+        codebooks=coder.codebooks,
         query_outputs=outputs if coder.ranks_by_outputs else None,
         query_groups=None if groups is None else groups[query],
         database_groups=None if groups is None else groups[searched],

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from rdcmh_jax.model.hasher import Hasher
 from rdcmh_jax.search.scan import clusters
 from rdcmh_jax.search.scan.planes import Ranking, as_planes, as_words, best, hamming_distances, scan
 
@@ -81,6 +82,41 @@ class HammingScan:
     def _codes(self, places: np.ndarray) -> np.ndarray:
         words = np.ascontiguousarray(self._planes.take(places, axis=1).T)
         return words.view(np.uint8)[:, : self._code_bytes]
+
+
+class HasherScan:
+    """Scans a hasher's binary codes. A distance is minus the estimated inner product with the query.
+
+    Without `weighted`, it is the Hamming distance from the query's own code. `plain` scans the same memory
+    for queries that are codes already.
+    """
+
+    def __init__(
+        self, codes: np.ndarray, hasher: Hasher, *, approximate: bool = False, path: Path | None = None
+    ) -> None:
+        self.plain, self._hasher = HammingScan(codes, approximate=approximate, path=path), hasher
+
+    def rank(self, outputs: np.ndarray, k: int, *, weighted: bool) -> list[Ranking]:
+        if not weighted:
+            return self.plain.rank(self._hasher.weights(outputs), k, weighted=False)
+        places = np.arange(self.plain._planes.shape[1])
+        return [best(places, self.distances(query, places, weighted=True), k) for query in outputs]
+
+    def distances(self, outputs: np.ndarray, places: np.ndarray, *, weighted: bool) -> np.ndarray:
+        if not weighted:
+            return self.hamming(outputs, places)
+        signs = 2.0 * np.unpackbits(self.plain._codes(places), axis=1, count=self._hasher.bits) - 1
+        return -(signs * self._hasher.weights(outputs)).sum(axis=1) - outputs @ self._hasher.mean
+
+    def hamming(self, outputs: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return self.plain.hamming(self._hasher.weights(outputs), places)
+
+    def extremes(self, outputs: np.ndarray) -> tuple[float, float]:
+        middle, reach = -float(outputs @ self._hasher.mean), float(abs(self._hasher.weights(outputs)).sum())
+        return middle - reach, middle + reach
+
+    def subset(self, places: np.ndarray) -> "HasherScan":
+        return HasherScan(self.plain._codes(places), self._hasher)
 
 
 class TableScan:
