@@ -58,4 +58,6 @@ class Index(Reader):
         with write_lock(self._current().folder):
             searcher = self._current()
             with searcher.database.writing() as connection:
-                return rows.remove_items(connection, names, list(searcher.manifest.modalities))
+                found = list(set(rows.find_rows(connection, names).values()))
+                rows.remove_rows(connection, searcher.manifest, found)
+                return len(found)

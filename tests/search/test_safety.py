@@ -69,8 +69,8 @@ def test_an_index_of_format_version_1_opens(tmp_path):
 
 def test_a_newer_format_is_refused(folder):
     saved = json.loads((folder / "index.json").read_text())
-    (folder / "index.json").write_text(json.dumps(saved | {"format_version": 2}))
-    with pytest.raises(RdcmhError, match=r"format version 2.*Upgrade"):
+    (folder / "index.json").write_text(json.dumps(saved | {"format_version": 3}))
+    with pytest.raises(RdcmhError, match=r"format version 3.*Upgrade"):
         Index.open(folder)
 
 

@@ -136,7 +136,9 @@ def test_a_released_index_gains_words_and_notices_a_releases_writes(released):
     with database(released) as connection:
         assert connection.execute("SELECT count(*) FROM words").fetchone() == (3,)
         (row,) = connection.execute("DELETE FROM items WHERE id = 'b' RETURNING row").fetchall()[0]
-        connection.execute("INSERT INTO items VALUES (?, 'b', ?)", [row, json.dumps({"text": "blue boot"})])
+        connection.execute(
+            "INSERT INTO items VALUES (?, 'b', ?, NULL)", [row, json.dumps({"text": "blue boot"})]
+        )
         connection.execute("UPDATE state SET revision = revision + 1")
     assert (index.search(text="shoes"), index.search(text="boots")[0].id) == ([], "b")
 

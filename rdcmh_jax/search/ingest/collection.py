@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.config.loading import load_config
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.search.index import CurrentBuild
 from rdcmh_jax.search.ingest import reading
 from rdcmh_jax.search.ingest.encoding import Encoder, encode_here
 from rdcmh_jax.search.ingest.finished import FinishedShards
 from rdcmh_jax.search.ingest.sources import open_collection
 from rdcmh_jax.search.ingest.updating import Update
+from rdcmh_jax.search.query.current import CurrentBuild
 from rdcmh_jax.search.store import origins
 from rdcmh_jax.search.store.database import Database
 from rdcmh_jax.search.store.folder import check_free, holds_index, read_manifest
@@ -70,7 +70,7 @@ def index_collection(
                 encoder = partial(encode_on_cluster, client, out / manifest.data / "model", finished)
             settings = {"data": reading.changed_settings(config), "fields": fields}
             source, is_new = origins.record_source(connection, reading.place_of(config), settings)
-            update = Update(connection, list(kinds), collection, source, sync=sync)
+            update = Update(connection, manifest, collection, source, sync=sync)
             written = update.run(encoder)
             if exists and not (update.has_written or is_new):
                 connection.rollback()  # so that no server loads its codes again

@@ -20,6 +20,7 @@ from rdcmh_jax.search.ingest.items import Items, PictureName
 from rdcmh_jax.search.ingest.naming import Namer, with_earlier_file_field
 from rdcmh_jax.search.ingest.sources import Collection
 from rdcmh_jax.search.store import origins, rows
+from rdcmh_jax.search.store.folder import Manifest
 from rdcmh_jax.search.store.origins import Origin, Seen, Stored
 from rdcmh_jax.search.store.writing import Written
 
@@ -43,13 +44,18 @@ class Update:
     def __init__(
         self,
         connection: Connection,
-        modalities: list[str],
+        manifest: Manifest,
         collection: Collection,
         source: int,
         *,
         sync: bool,
     ) -> None:
-        self._connection, self._modalities, self._collection = connection, modalities, collection
+        self._connection, self._modalities, self._collection = (
+            connection,
+            list(manifest.modalities),
+            collection,
+        )
+        self._manifest = manifest
         self._source, self._sync = source, sync
         self._was_empty = not rows.count_items(connection)
         self._seen, self._tally = Seen(connection), Tally()
@@ -197,7 +203,7 @@ class Update:
         """Keeps the item's codes and thumbnail where they are."""
         details = change.details | {key: True for key in ("has_thumbnail",) if key in stored.details}
         if details != stored.details:
-            rows.write_details(self._connection, stored.row, details)
+            rows.write_details(self._connection, stored.row, stored.id, details)
             self.written.updated += 1
             self.has_written = True
         else:
@@ -242,7 +248,7 @@ class Update:
                 self.written.updated += 1
         if kept:
             batch = as_batch(kept)
-            rows.write_batch(self._connection, batch, self._modalities)
+            rows.write_batch(self._connection, self._manifest, batch)
             found = rows.find_rows(self._connection, batch.ids)
             origins.record(self._connection, ((found[each.id], self._origin(each)) for each in kept))
             self.has_written = True
@@ -259,8 +265,9 @@ class Update:
                 if self._is_out_of_reach(stored):
                     self._tally.count("Left as it was, since its folder cannot be read now", stored.id)
                 else:
-                    gone.append(stored.id)
-            self.written.removed += rows.remove_items(self._connection, gone, self._modalities)
+                    gone.append(stored.row)
+            rows.remove_rows(self._connection, self._manifest, gone)
+            self.written.removed += len(gone)
             self.has_written |= bool(gone)
 
     def _is_out_of_reach(self, stored: Stored) -> bool:

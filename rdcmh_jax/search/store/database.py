@@ -16,8 +16,8 @@ from pathlib import Path, PurePath
 from urllib.parse import quote
 
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.search.store import schema, words
-from rdcmh_jax.search.store.folder import LOCK_SECONDS, damaged, read_manifest
+from rdcmh_jax.search.store import migration, schema, words
+from rdcmh_jax.search.store.folder import LOCK_SECONDS, damaged, read_manifest, write_manifest
 
 _PAUSE = 0.002
 _OPENING_SECONDS = 2.0
@@ -39,7 +39,12 @@ class Database:
 
     def create(self) -> None:
         with self._errors_reported(), closing(self._connect("mode=rwc")) as connection:
-            connection.executescript(schema.FIRST)
+            connection.execute(f"PRAGMA page_size = {schema.PAGE_BYTES}")
+            # The write-ahead log lets searches go on, and see the old items, while a long write runs.
+            connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute("BEGIN")
+            schema.create_missing_tables(connection)
+            connection.commit()
 
     def close(self) -> None:
         _close_all(self._idle)
@@ -54,7 +59,7 @@ class Database:
                 if not self._may_write():
                     yield from self._read_without_write_access()
                     return
-                connection = self._connect("mode=rw")
+                connection = self._connect_to_read("mode=rw")
             yield from self._read_and_keep(connection)
 
     @contextmanager
@@ -65,7 +70,8 @@ class Database:
         with self._errors_reported(), closing(self._connect("mode=rw")) as connection:
             connection.execute("PRAGMA cache_size = -65536")
             connection.execute("BEGIN IMMEDIATE")
-            schema.complete(connection)
+            if was_old := migration.is_old(connection):
+                migration.upgrade(connection)
             yield connection
             if not connection.in_transaction:
                 return
@@ -76,6 +82,9 @@ class Database:
             connection.commit()
             with suppress(sqlite3.OperationalError):  # The write is safe in the log even if this fails.
                 connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            if was_old:
+                with suppress(RdcmhError):  # This release goes by the database's own version.
+                    write_manifest(self._folder, read_manifest(self._folder))
 
     def _read_and_keep(self, connection: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
         try:
@@ -94,12 +103,10 @@ class Database:
                     if not self._has_log():
                         yield from self._read_as_immutable(stamp)
                         return
-            connection = self._connect("mode=ro")
             try:
-                connection.execute("SELECT revision FROM state").fetchall()
+                connection = self._connect_to_read("mode=ro")
                 break
             except sqlite3.OperationalError:  # The owner is just making the log, or removing it.
-                connection.close()
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(_PAUSE)
@@ -109,7 +116,7 @@ class Database:
     def _read_as_immutable(self, stamp: tuple[int, int] | None) -> Iterator[sqlite3.Connection]:
         """The connection is not kept, as its cache would outlive the next write."""
         try:
-            with closing(self._connect("immutable=1")) as connection:
+            with closing(self._connect_to_read("immutable=1")) as connection:
                 yield connection
         finally:
             # A writer that gave up waiting, or one on a system without the lock.
@@ -135,6 +142,15 @@ class Database:
     def _connect(self, option: str) -> sqlite3.Connection:
         address = f"{sqlite_address(self._path)}?{option}"
         return sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False)
+
+    def _connect_to_read(self, option: str) -> sqlite3.Connection:
+        connection = self._connect(option)
+        try:
+            migration.prepare_for_reading(connection)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
 
     @contextmanager
     def _errors_reported(self) -> Iterator[None]:

@@ -9,7 +9,7 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import MISSING, asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
 
 FORMAT = "rdcmh-index"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "index.json"
 COLUMNS = "columns.json"
 LOCK_SECONDS = 60.0
@@ -37,7 +37,12 @@ _INDEX = FolderKind(
 
 @dataclass(frozen=True)
 class Manifest:
-    """Enough of the model to search by id, export and remove without loading it."""
+    """The content of index.json: enough of the model to search by id, export and remove without loading it.
+
+    The keys with defaults are for a model that hashes unit-length embeddings, which have `embedding_width`
+    numbers. `has_embeddings` says whether the index keeps them. `fitted_on` is the number of embeddings
+    that the index had when it fitted its hasher, and None if the hasher came with the model.
+    """
 
     data: str
     model_fingerprint: str
@@ -46,6 +51,10 @@ class Manifest:
     code_bytes: int
     quantized: bool
     modalities: dict[str, str]
+    embedder_fingerprint: str = ""
+    embedding_width: int = 0
+    has_embeddings: bool = False
+    fitted_on: int | None = None
 
 
 def holds_index(folder: Path) -> bool:
@@ -59,7 +68,8 @@ def read_manifest(folder: Path) -> Manifest:
         raise RdcmhError(f"There is no index in {folder}. Build one with `rdcmh index`.")
     check_format_version(saved.get("format_version"), FORMAT_VERSION, folder)
     try:
-        manifest = Manifest(**{key: saved[key] for key in Manifest.__annotations__})
+        keys = [key.name for key in fields(Manifest) if key.name in saved or key.default is MISSING]
+        manifest = Manifest(**{key: saved[key] for key in keys})
     except KeyError as error:
         raise damaged(folder, f"{MANIFEST} lacks {error}") from error
     if not _DATA.fullmatch(str(manifest.data)) or not (folder / manifest.data).is_dir():
@@ -67,6 +77,10 @@ def read_manifest(folder: Path) -> Manifest:
             return read_manifest(folder)
         raise damaged(folder, f"its folder {manifest.data} is missing")
     return manifest
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    write_json(folder / MANIFEST, {"format": FORMAT, "format_version": FORMAT_VERSION} | asdict(manifest))
 
 
 def damaged(folder: Path, why: object) -> RdcmhError:
@@ -89,7 +103,9 @@ def write_lock(folder: Path, *, wait: bool = True) -> AbstractContextManager[Non
 
 
 @contextmanager
-def building(folder: Path, model: "Model", *, overwrite: bool) -> Iterator[Manifest]:
+def building(
+    folder: Path, model: "Model", *, overwrite: bool, embedding_width: int = 0
+) -> Iterator[Manifest]:
     """A new subfolder that holds the model. It becomes the index if the block ends well."""
     from rdcmh_jax.model.model import model_fingerprint
 
@@ -102,6 +118,8 @@ def building(folder: Path, model: "Model", *, overwrite: bool) -> Iterator[Manif
         code_bytes=model.coder.code_bytes,
         quantized=model.coder.ranking != "hamming",
         modalities=model.modalities,
+        embedding_width=embedding_width,
+        has_embeddings=embedding_width > 0,
     )
     with write_lock(folder):
         check_free(folder, overwrite=overwrite)  # again, since another writer may have come first
@@ -111,7 +129,7 @@ def building(folder: Path, model: "Model", *, overwrite: bool) -> Iterator[Manif
         except BaseException:
             shutil.rmtree(folder / manifest.data, ignore_errors=True)
             raise
-        write_json(folder / MANIFEST, {"format": FORMAT, "format_version": FORMAT_VERSION} | asdict(manifest))
+        write_manifest(folder, manifest)
         for path in folder.iterdir():
             if _DATA.fullmatch(path.name) and path.name != manifest.data:
                 shutil.rmtree(path, ignore_errors=True)

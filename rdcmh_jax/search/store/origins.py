@@ -102,8 +102,6 @@ def record_source(connection: Connection, place: str, settings: dict[str, Any]) 
 
 def read_sources(connection: Connection) -> dict[str, dict[str, Any]]:
     """By place, the settings of each source that still has an item in the index."""
-    if not rows.has_table(connection, "sources"):
-        return {}
     query = "SELECT place, settings FROM sources WHERE number IN (SELECT source FROM origins) ORDER BY number"
     return {place: json.loads(settings) for place, settings in connection.execute(query)}
 

@@ -13,20 +13,27 @@ from typing import Any
 
 import numpy as np
 
+from rdcmh_jax.search.store import checksums, embeddings, schema
+from rdcmh_jax.search.store.folder import Manifest
 from rdcmh_jax.unicode import composed, decomposed
 
 BLOCK = 4096
-_BLOCK_QUERY = "SELECT present, codes FROM codes WHERE modality = ? AND block = ?"
+_BLOCK_QUERY = "SELECT block, present, codes, checksum FROM codes WHERE modality = ? AND block = ?"
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Encoded items. `codes` has, by modality, a mask of the items that have it, and a row an item."""
+    """Encoded items, ready to be written.
+
+    `codes` and `embeddings` have, for each modality, a mask of the items that have it and an array with a
+    row for every item. `thumbnails` are keyed by position in the batch.
+    """
 
     ids: Sequence[str]
     codes: Mapping[str, tuple[np.ndarray, np.ndarray]]
     details: Sequence[Mapping[str, Any]]
     thumbnails: Mapping[int, bytes] = field(default_factory=dict)
+    embeddings: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
 
 def revision(connection: Connection) -> int:
@@ -41,13 +48,8 @@ def count_codes(connection: Connection) -> dict[str, int]:
     return dict(connection.execute("SELECT modality, sum(items) FROM codes GROUP BY modality"))
 
 
-def has_codes(connection: Connection, modality: str) -> bool:
-    query = "SELECT 1 FROM codes WHERE modality = ? LIMIT 1"
-    return connection.execute(query, [modality]).fetchone() is not None
-
-
 def find_rows(connection: Connection, ids: Sequence[str]) -> dict[str, int]:
-    """By each id as it is asked for, which matches in either Unicode form."""
+    """Returns the row of each of the ids that the index has. An id matches in either Unicode form."""
     found: dict[str, int] = {}
     for start in range(0, len(ids), 900):
         part = ids[start : start + 900]
@@ -66,34 +68,46 @@ def _find_other_form(connection: Connection, name: str) -> int | None:
     if found := connection.execute("SELECT row FROM items WHERE id IN (?, ?)", forms).fetchone():
         return found[0]
     # A path may be in both forms at once, with its folder named on one system and its file on another.
-    if has_table(connection, "composed_ids"):
-        found = connection.execute("SELECT row FROM composed_ids WHERE id = ?", forms[:1]).fetchone()
-        return found and found[0]
-    return next((row for row, each in uncomposed_ids(connection) if each == forms[0]), None)
+    found = connection.execute("SELECT row FROM composed_ids WHERE id = ?", forms[:1]).fetchone()
+    return found and found[0]
 
 
-def uncomposed_ids(connection: Connection) -> Iterator[tuple[int, str]]:
-    """The rows whose id is not composed, each with the composed form. It reads every id."""
-    found = connection.execute("SELECT row, id FROM items WHERE id GLOB '*[^ -~]*'")
-    return ((row, composed(name)) for row, name in found if composed(name) != name)
-
-
-def has_table(connection: Connection, name: str) -> bool:
-    return connection.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [name]).fetchone() is not None
+def rows_with_picture(connection: Connection, digest: str) -> list[int]:
+    """Returns the rows whose picture has this digest, as `details.short_digest` gives it."""
+    query = "SELECT row FROM pictures WHERE digest = ? ORDER BY row"
+    return [row for (row,) in connection.execute(query, [digest])]
 
 
 def read_items(connection: Connection, rows: Sequence[int]) -> list[dict[str, Any]]:
-    """Each row's id and details."""
+    """Returns each row's details, with its id added under "id"."""
     found = {}
     for start in range(0, len(rows), 900):
         part = rows[start : start + 900]
-        query = f"SELECT row, id, details FROM items WHERE row IN ({','.join('?' * len(part))})"
+        query = f"SELECT row, id, details, checksum FROM items WHERE row IN ({','.join('?' * len(part))})"
         stored = connection.execute(query, part).fetchall()
+        for each in stored:
+            checksums.check_item(*each)
         # One call parses them all in a third of the time.
-        parsed = json.loads(f"[{','.join([details or '{}' for _, _, details in stored])}]")
-        for (row, name, _), item in zip(stored, parsed, strict=True):
-            item["id"], found[row] = name, item
-    return [found[row] for row in rows]
+        parsed = parse_details(f"[{','.join([each[2] or '{}' for each in stored])}]")
+        for each, item in zip(stored, parsed, strict=True):
+            item["id"], found[each[0]] = each[1], item
+    try:
+        return [found[row] for row in rows]
+    except KeyError as error:
+        raise checksums.Mismatch(f"the item in row {error} is missing") from error
+
+
+def check_items(connection: Connection) -> None:
+    """Checks every item against its checksum, for a caller that reads details through SQL."""
+    for each in connection.execute("SELECT row, id, details, checksum FROM items WHERE details NOTNULL"):
+        checksums.check_item(*each)
+
+
+def parse_details(stored: str | None) -> Any:
+    try:
+        return json.loads(stored) if stored else {}
+    except ValueError as error:
+        raise checksums.Mismatch("an item's details cannot be read") from error
 
 
 def page_of_rows(connection: Connection, offset: int, limit: int) -> list[int]:
@@ -109,18 +123,15 @@ def read_thumbnail(connection: Connection, name: str) -> bytes | None:
 
 def read_code(connection: Connection, modality: str, row: int) -> np.ndarray | None:
     block, place = divmod(row, BLOCK)
-    present, codes = connection.execute(_BLOCK_QUERY, [modality, block]).fetchone() or (None, b"")
-    if not present or not present[place // 8] & (128 >> place % 8):
-        return None
-    size = len(codes) // BLOCK
-    return np.frombuffer(codes[place * size : (place + 1) * size], np.uint8)
+    found = _read_block(connection, modality, block)
+    return found[1][place] if found and found[0][place] else None
 
 
 def read_codes(connection: Connection, modality: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows that have a code, and their codes, a block at a time in the index's order."""
-    query = "SELECT block, present, codes FROM codes WHERE modality = ? ORDER BY block"
-    for block, *blobs in connection.execute(query, [modality]):
-        present, codes = _unpack(*blobs)
+    """Yields the rows that have a code, and their codes, a block at a time in the index's order."""
+    query = "SELECT block, present, codes, checksum FROM codes WHERE modality = ? ORDER BY block"
+    for block, *stored in connection.execute(query, [modality]):
+        present, codes = _unpack(block, *stored)
         places = np.flatnonzero(present)
         yield block * BLOCK + places, codes if len(places) == BLOCK else codes[places]
 
@@ -128,49 +139,68 @@ def read_codes(connection: Connection, modality: str) -> Iterator[tuple[np.ndarr
 def read_all(
     connection: Connection, modalities: Sequence[str]
 ) -> Iterator[tuple[str, dict[str, Any], list[bytes | None]]]:
-    """Every item's id, details and code in each modality, in the index's order and in bounded memory."""
-    items = connection.execute("SELECT row, id, details FROM items ORDER BY row")
+    """Yields every item's id, details and code in each modality, in the index's order."""
+    items = connection.execute("SELECT row, id, details, checksum FROM items ORDER BY row")
     for block, inside in itertools.groupby(items, lambda item: item[0] // BLOCK):
         blocks = [_read_block(connection, modality, block) for modality in modalities]
-        for row, name, details in inside:
+        for row, name, details, checksum in inside:
+            checksums.check_item(row, name, details, checksum)
             place = row % BLOCK
             codes = [found[1][place].tobytes() if found and found[0][place] else None for found in blocks]
-            yield name, json.loads(details) if details else {}, codes
+            yield name, parse_details(details), codes
 
 
-def write_batch(connection: Connection, batch: Batch, modalities: Sequence[str]) -> int:
-    """An item whose id is known is replaced whole, and keeps its row and spelling. Returns how many were."""
+def write_batch(connection: Connection, manifest: Manifest, batch: Batch) -> list[int]:
+    """Writes the items and returns their rows.
+
+    An item whose id is known is replaced whole, and keeps its row and the spelling of its id.
+    """
     known = find_rows(connection, batch.ids)
     spelling = _ids_of(connection, known)
     ids = [spelling.get(name, name) for name in batch.ids]
     (first_free,) = connection.execute("SELECT coalesce(max(row) + 1, 0) FROM items").fetchone()
-    free = iter(range(first_free, first_free + len(batch.ids)))
+    free = itertools.count(first_free)
     rows = [known[name] if name in known else next(free) for name in batch.ids]
-    _delete(connection, list(known.values()), modalities)
-    details = map(_as_json, batch.details)
-    connection.executemany("INSERT INTO items VALUES (?, ?, ?)", zip(rows, ids, details, strict=True))
+    remove_rows(connection, manifest, list(known.values()))
+    connection.executemany("INSERT INTO items VALUES (?, ?, ?, ?)", map(_item, rows, ids, batch.details))
     others = ((row, composed(name)) for row, name in zip(rows, ids, strict=True) if composed(name) != name)
     connection.executemany("INSERT INTO composed_ids VALUES (?, ?)", others)
+    digests = (
+        (row, each["digest"]) for row, each in zip(rows, batch.details, strict=True) if "digest" in each
+    )
+    connection.executemany("INSERT INTO pictures VALUES (?, ?)", digests)
     thumbnails = ((rows[place], jpeg) for place, jpeg in batch.thumbnails.items())
     connection.executemany("INSERT INTO thumbnails VALUES (?, ?)", thumbnails)
+    numbers = np.array(rows, np.int64)
     for modality, (present, codes) in batch.codes.items():
-        _set_codes(connection, modality, np.array(rows, np.int64)[present], codes[present])
+        set_codes(connection, modality, numbers[present], codes[present])
+    for modality, (present, vectors) in batch.embeddings.items():
+        embeddings.write(connection, manifest, modality, numbers[present].tolist(), vectors[present])
     connection.execute("UPDATE state SET items = items + ?", [len(rows)])
-    return len(known)
+    return rows
 
 
-def write_details(connection: Connection, row: int, details: Mapping[str, Any]) -> None:
-    connection.execute("UPDATE items SET details = ? WHERE row = ?", [_as_json(details), row])
+def write_details(connection: Connection, row: int, name: str, details: Mapping[str, Any]) -> None:
+    """Replaces the details of the item that has this row and id."""
+    _, _, stored, checksum = _item(row, name, details)
+    connection.execute("UPDATE items SET details = ?, checksum = ? WHERE row = ?", [stored, checksum, row])
+    if "digest" in details:
+        connection.execute("INSERT OR REPLACE INTO pictures VALUES (?, ?)", [row, details["digest"]])
 
 
-def remove_items(connection: Connection, ids: Sequence[str], modalities: Sequence[str]) -> int:
-    rows = list(set(find_rows(connection, ids).values()))
-    _delete(connection, rows, modalities)
-    return len(rows)
+def remove_rows(connection: Connection, manifest: Manifest, rows: Sequence[int]) -> None:
+    """Removes the items in these rows, which must exist and be distinct."""
+    for table in schema.KEYED_BY_ROW:
+        connection.executemany(f"DELETE FROM {table} WHERE row = ?", ([row] for row in rows))
+    for modality in manifest.modalities:
+        set_codes(connection, modality, np.array(rows, np.int64), None)
+    if manifest.has_embeddings:
+        embeddings.delete(connection, manifest, rows)
+    connection.execute("UPDATE state SET items = items - ?", [len(rows)])
 
 
 def _ids_of(connection: Connection, rows: Mapping[str, int]) -> dict[str, str]:
-    """The stored spelling of those ids that may have another."""
+    """Returns the stored spelling of each id that is not ASCII."""
     query = "SELECT id FROM items WHERE row = ?"
     return {
         name: connection.execute(query, [row]).fetchone()[0]
@@ -179,20 +209,13 @@ def _ids_of(connection: Connection, rows: Mapping[str, int]) -> dict[str, str]:
     }
 
 
-def _as_json(details: Mapping[str, Any]) -> str | None:
-    return json.dumps(details, ensure_ascii=False) if details else None
+def _item(row: int, name: str, details: Mapping[str, Any]) -> tuple[int, str, str | None, int]:
+    stored = json.dumps(details, ensure_ascii=False) if details else None
+    return row, name, stored, checksums.of_item(name, stored)
 
 
-def _delete(connection: Connection, rows: list[int], modalities: Sequence[str]) -> None:
-    for table in ("items", "thumbnails"):
-        connection.executemany(f"DELETE FROM {table} WHERE row = ?", ([row] for row in rows))
-    for modality in modalities:
-        _set_codes(connection, modality, np.array(rows, np.int64), None)
-    connection.execute("UPDATE state SET items = items - ?", [len(rows)])
-
-
-def _set_codes(connection: Connection, modality: str, rows: np.ndarray, new: np.ndarray | None) -> None:
-    """With no `new` codes, the rows lose theirs. A block with none left is dropped."""
+def set_codes(connection: Connection, modality: str, rows: np.ndarray, new: np.ndarray | None) -> None:
+    """Sets the rows' codes in one modality, or clears them if `new` is None."""
     blocks, places = np.divmod(rows, BLOCK)
     for block in np.unique(blocks).tolist():
         if found := _read_block(connection, modality, block):
@@ -206,8 +229,9 @@ def _set_codes(connection: Connection, modality: str, rows: np.ndarray, new: np.
         codes[places[inside]] = 0 if new is None else new[inside]
         connection.execute("DELETE FROM codes WHERE modality = ? AND block = ?", [modality, block])
         if present.any():
-            values = [modality, block, int(present.sum()), np.packbits(present).tobytes(), codes.tobytes()]
-            connection.execute("INSERT INTO codes VALUES (?, ?, ?, ?, ?)", values)
+            blobs = np.packbits(present).tobytes(), codes.tobytes()
+            values = [modality, block, int(present.sum()), *blobs, checksums.of_block(block, *blobs)]
+            connection.execute("INSERT INTO codes VALUES (?, ?, ?, ?, ?, ?)", values)
 
 
 def _read_block(connection: Connection, modality: str, block: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -215,5 +239,8 @@ def _read_block(connection: Connection, modality: str, block: int) -> tuple[np.n
     return found and _unpack(*found)
 
 
-def _unpack(present: bytes, codes: bytes) -> tuple[np.ndarray, np.ndarray]:
+def _unpack(block: int, present: bytes, codes: bytes, checksum: int | None) -> tuple[np.ndarray, np.ndarray]:
+    are_bytes = isinstance(present, bytes) and isinstance(codes, bytes)
+    if not are_bytes or (checksum is not None and checksum != checksums.of_block(block, present, codes)):
+        raise checksums.Mismatch(f"the codes from row {block * BLOCK:,} on do not match their checksum")
     return np.unpackbits(np.frombuffer(present, np.uint8)), np.frombuffer(codes, np.uint8).reshape(BLOCK, -1)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.files import write_json
-from rdcmh_jax.search.store import rows
+from rdcmh_jax.search.store import embeddings, rows
 from rdcmh_jax.search.store.database import Database
 from rdcmh_jax.search.store.folder import COLUMNS, Manifest, building, read_manifest, write_lock
 
@@ -40,15 +40,22 @@ class Written:
 
 @contextmanager
 def new_index(
-    folder: Path, model: "Model", *, overwrite: bool, columns: Mapping[str, Any] | None = None
+    folder: Path,
+    model: "Model",
+    *,
+    overwrite: bool,
+    columns: Mapping[str, Any] | None = None,
+    embedding_width: int = 0,
 ) -> Iterator[tuple[Connection, Manifest]]:
     """`columns` says how the items' files were read, so that later ones are read alike."""
-    with building(folder, model, overwrite=overwrite) as manifest:
+    with building(folder, model, overwrite=overwrite, embedding_width=embedding_width) as manifest:
         if columns:
             write_json(folder / manifest.data / COLUMNS, dict(columns))
         database = Database(folder / manifest.data)
         database.create()
         with database.writing() as connection:
+            if manifest.has_embeddings:
+                embeddings.create_tables(connection, manifest)
             yield connection, manifest
 
 
@@ -61,8 +68,13 @@ def existing_index(folder: Path, model_fingerprint: str) -> Iterator[tuple[Conne
             yield connection, manifest
 
 
-def build(folder: Path, model: "Model", batches: Iterable[rows.Batch], *, overwrite: bool) -> Written:
-    with new_index(folder, model, overwrite=overwrite) as (connection, manifest):
+def build(
+    folder: Path, model: "Model", batches: Iterable[rows.Batch], *, overwrite: bool, embedding_width: int = 0
+) -> Written:
+    with new_index(folder, model, overwrite=overwrite, embedding_width=embedding_width) as (
+        connection,
+        manifest,
+    ):
         return _write(connection, manifest, batches)
 
 
@@ -84,7 +96,8 @@ def check_same_model(folder: Path, model_fingerprint: str) -> Manifest:
 def _write(connection: Connection, manifest: Manifest, batches: Iterable[rows.Batch]) -> Written:
     written = Written()
     for batch in batches:
-        replaced = rows.write_batch(connection, batch, list(manifest.modalities))
+        replaced = len(rows.find_rows(connection, batch.ids))
+        rows.write_batch(connection, manifest, batch)
         written.updated += replaced
         written.added += len(batch.ids) - replaced
     written.total = rows.count_items(connection)
