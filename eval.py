@@ -1,8 +1,6 @@
 """The same program as `rdcmh eval`."""
 
-import sys
-
-from rdcmh_jax.cli.main import main
+from rdcmh_jax.cli.program import program
 
 if __name__ == "__main__":
-    sys.exit(main(["eval", *sys.argv[1:]]))
+    program("eval")

@@ -1,8 +1,6 @@
 """The same program as `rdcmh train`."""
 
-import sys
-
-from rdcmh_jax.cli.main import main
+from rdcmh_jax.cli.program import program
 
 if __name__ == "__main__":
-    sys.exit(main(["train", *sys.argv[1:]]))
+    program("train")

@@ -3,15 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from rdcmh_jax.config.baselines import BaselineConfig
-from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.config.loading import load_config
-from rdcmh_jax.config.schema import Config, EncoderConfig, LossConfig, TrainConfig
-from rdcmh_jax.errors import RdcmhError, TrainingError
-
 if TYPE_CHECKING:
     from rdcmh_jax import losses, metrics
+    from rdcmh_jax.config.baselines import BaselineConfig
+    from rdcmh_jax.config.data import DataConfig
+    from rdcmh_jax.config.loading import load_config
+    from rdcmh_jax.config.schema import Config, EncoderConfig, LossConfig, TrainConfig
     from rdcmh_jax.data.dataset import Dataset
+    from rdcmh_jax.errors import RdcmhError, TrainingError
     from rdcmh_jax.methods.method import Method
     from rdcmh_jax.model.model import Model, load_model
     from rdcmh_jax.runs.api import fit, train
@@ -43,8 +42,13 @@ __all__ = [
     "train",
 ]
 
-# Imported on first use, so that `rdcmh --help` does not wait for JAX.
-_HEAVY = {
+# Imported on first use, so that `rdcmh --help` does not wait for JAX, nor Ctrl-C for its handler.
+_HOMES = {
+    "BaselineConfig": "config.baselines",
+    "DataConfig": "config.data",
+    "load_config": "config.loading",
+    **dict.fromkeys(("Config", "EncoderConfig", "LossConfig", "TrainConfig"), "config.schema"),
+    **dict.fromkeys(("RdcmhError", "TrainingError"), "errors"),
     "train": "runs.api",
     "fit": "runs.api",
     "Run": "runs.run",
@@ -60,6 +64,10 @@ _HEAVY = {
 def __getattr__(name: str) -> Any:
     if name in ("losses", "metrics"):
         return importlib.import_module(f"rdcmh_jax.{name}")
-    if name not in _HEAVY:
+    if name not in _HOMES:
         raise AttributeError(f"module 'rdcmh_jax' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"rdcmh_jax.{_HEAVY[name]}"), name)
+    return getattr(importlib.import_module(f"rdcmh_jax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,3 +1,3 @@
-from rdcmh_jax.cli.main import main
+from rdcmh_jax.cli.program import program
 
-raise SystemExit(main())
+program()

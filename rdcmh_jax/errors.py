@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Iterable
 from pathlib import Path
 
+from rdcmh_jax.printing import printable
+
 
 class RdcmhError(Exception):
     """Something the user can mend. The message names the file, row or key, and the way out.
@@ -31,17 +33,17 @@ class Interrupted(KeyboardInterrupt):
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `known`, or nothing when none is near."""
+    """Offers the nearest of `known` in a sentence, or returns nothing when none is near."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
-    return f"Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
+    return f"Did you mean '{printable(by_folded[nearest[0]])}'?" if nearest else ""
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `known`, or lists them when none is near."""
+    """Offers the nearest of `known` in a sentence, or lists them when none is near."""
     known = list(known)
     listed = f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
-    return did_you_mean(name, known) or listed
+    return did_you_mean(name, known) or printable(listed)
 
 
 def not_found(what: str, path: Path, others: Iterable[str] = ()) -> str:

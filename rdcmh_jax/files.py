@@ -11,6 +11,7 @@ from typing import IO, Any
 import platformdirs
 
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.interrupts import raise_if_interrupted
 
 
 def cache_dir(name: str) -> Path:
@@ -28,6 +29,7 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        raise_if_interrupted()
         partial.replace(path)
     except OSError as error:
         raise RdcmhError(

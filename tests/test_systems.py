@@ -2,13 +2,17 @@
 
 import io
 import json
+import logging
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from rdcmh_jax.cli.main import main
+from rdcmh_jax.errors import RdcmhError, suggest
 
 
 @pytest.mark.parametrize(("chosen", "encoding"), [(False, "utf-8"), (True, "cp1252")])
@@ -43,3 +47,25 @@ for _ in range(3):
     done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and "Error reading" not in done.stderr, done.stderr
     assert [int(size) > 50 for size in done.stdout.split()] == [True] * 3
+
+
+def test_no_message_holds_a_users_terminal_escapes(rdcmh, monkeypatch):
+    def run(args):
+        logging.getLogger("rdcmh_jax").warning("A header is %s.", "\x1b[2Jprice")
+        raise RdcmhError("No label \x1b]0;owned\x07.\nTry another.")
+
+    monkeypatch.setattr("rdcmh_jax.cli.remove.run", run)
+    assert rdcmh("remove", "index", "id")[2].splitlines() == [
+        r"warning: A header is \x1b[2Jprice.",
+        r"error: No label \x1b]0;owned\x07.",
+        "Try another.",
+    ]
+    assert suggest("red", ["red\x1b"]) == r"Did you mean 'red\x1b'?"
+    assert suggest("red", ["\x1b[31m"]) == r"Choose from: \x1b[31m."
+
+
+def test_the_version_is_the_changelogs_newest(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    newest = re.search(r"## (\S+)", (Path(__file__).parents[1] / "CHANGELOG.md").read_text(encoding="utf-8"))
+    assert capsys.readouterr().out == f"rdcmh {newest[1]}\n"

@@ -18,6 +18,8 @@ from rdcmh_jax.cli.commands import COMMANDS, spell
 from rdcmh_jax.cli.config_flags import split_config_flags
 from rdcmh_jax.compilation import enable_compilation_cache
 from rdcmh_jax.errors import Interrupted, RdcmhError, did_you_mean
+from rdcmh_jax.interrupts import stopping_at_ctrl_c
+from rdcmh_jax.printing import printable
 
 
 class Parser(argparse.ArgumentParser):
@@ -41,7 +43,7 @@ class Parser(argparse.ArgumentParser):
 
 class Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno >= logging.WARNING else "") + spell(record.getMessage())
+        return ("warning: " if record.levelno >= logging.WARNING else "") + _for_terminal(record.getMessage())
 
 
 def build_parser(only: str | None = None) -> Parser:
@@ -59,6 +61,7 @@ def build_parser(only: str | None = None) -> Parser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs one command, and returns its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     _print_any_character()
     handler = logging.StreamHandler()
@@ -68,21 +71,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        settings: dict[str, str] = {}
-        if arguments[0] in ("train", "reproduce", "tune"):
-            arguments, settings = split_config_flags(arguments)
-        args, unknown = build_parser(arguments[0]).parse_known_args(arguments)
-        if unknown:
-            args.command.refuse(unknown)
-        args.settings, args.spell = settings, spell
-        enable_compilation_cache()
-        _collect_garbage_seldom()
-        args.run(args)
-        sys.stdout.flush()
+        with stopping_at_ctrl_c():
+            _run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (RdcmhError, OSError) as error:
-        print(f"error: {spell(str(error))}", file=sys.stderr)
+        print(f"error: {_for_terminal(str(error))}", file=sys.stderr)
         return getattr(error, "exit_status", RdcmhError.exit_status)
     except KeyboardInterrupt as stop:
         print(str(stop) or "Stopped.", file=sys.stderr)
@@ -92,6 +86,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logger.setLevel(level)
         logger.propagate = True
     return 0
+
+
+def _run(arguments: list[str]) -> None:
+    settings: dict[str, str] = {}
+    if arguments[0] in ("train", "reproduce", "tune"):
+        arguments, settings = split_config_flags(arguments)
+    args, unknown = build_parser(arguments[0]).parse_known_args(arguments)
+    if unknown:
+        args.command.refuse(unknown)
+    args.settings, args.spell = settings, spell
+    enable_compilation_cache()
+    _collect_garbage_seldom()
+    args.run(args)
+    sys.stdout.flush()
+
+
+def _for_terminal(message: str) -> str:
+    """Spells the message's flags, and any control character of a user's text in it."""
+    return "\n".join(map(printable, spell(message).split("\n")))
 
 
 def _print_any_character() -> None:
