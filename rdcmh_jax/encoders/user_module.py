@@ -1,7 +1,10 @@
 """A user's Flax module as a head. Only its weights are saved, so the user passes it again to load them."""
 
 import inspect
-from dataclasses import dataclass
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -12,14 +15,19 @@ from flax.traverse_util import flatten_dict
 from jaxtyping import Array, Float
 
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.user_code import describe_error, load_object
+
+logger = logging.getLogger(__name__)
 
 Tree = dict[str, Any]
 # The names that modules give their training switch, and its value in training.
 _SWITCHES = {"train": True, "training": True, "is_training": True, "deterministic": False}
+PROBE = "probe"  # the collection of the saved weights that holds the outputs for `_probe_inputs`
+PROBE_ROWS = 16
 
 
 class _Wrapped(nn.Module):
-    """The module, and then a linear layer unless it gives `width` outputs itself."""
+    """Applies the module, and then a linear layer unless the module gives `width` outputs itself."""
 
     module: nn.Module
     width: int
@@ -30,7 +38,8 @@ class _Wrapped(nn.Module):
         if self.picture_size:  # the features of "pixels" are ink on white
             x = 1 - x.reshape(len(x), *self.picture_size, 3)
         accepted = inspect.signature(type(self.module).__call__).parameters
-        y = self.module(x, **{name: on == train for name, on in _SWITCHES.items() if name in accepted})
+        with _explaining_failure(self.module, x):
+            y = self.module(x, **{name: on == train for name, on in _SWITCHES.items() if name in accepted})
         if getattr(y, "ndim", 0) != 2 or len(y) != len(x):
             raise RdcmhError(
                 f"{type(self.module).__name__} must return one array of (batch, width). For inputs of "
@@ -42,7 +51,7 @@ class _Wrapped(nn.Module):
 
 @dataclass(frozen=True)
 class ModuleHead:
-    """With a `picture_size`, the module reads (batch, height, width, 3) pixels from 0 to 1."""
+    """A user's module with its weights. With a `picture_size` it reads (batch, height, width, 3) pixels."""
 
     weights: Tree
     width: int
@@ -66,10 +75,22 @@ class ModuleHead:
         return self._network.apply(weights, x, False)
 
     def apply_in_training(self, weights: Tree, x: Array, key: Array) -> tuple[Array, Tree]:
-        """The outputs, and the collections other than the parameters, as the batch leaves them."""
+        """Returns the outputs, and the collections other than the parameters, as the batch leaves them."""
         moving = [name for name in weights if name != "params"]
         outputs, moved = self._network.apply(weights, x, True, rngs={"dropout": key}, mutable=moving)
         return outputs, dict(moved)
+
+    def with_probe(self, features: int) -> "ModuleHead":
+        """Returns a copy that remembers its outputs for some fixed inputs, to know its module again by."""
+        return replace(self, weights=self.weights | {PROBE: {"outputs": self._probe(features)[0]}})
+
+    def _probe(self, features: int) -> tuple[np.ndarray, float]:
+        """Returns the outputs for the fixed inputs, and the share by which other hardware may change them."""
+        inputs = _probe_inputs(features, pixels=bool(self.picture_size))
+        with jax.default_matmul_precision("highest"):
+            lowered = jax.jit(self.apply).lower(self.weights, inputs)
+        outputs = np.nan_to_num(lowered.compile()(self.weights, inputs), nan=0, posinf=0, neginf=0)
+        return outputs, 5e-2 if "f16>" in lowered.as_text() else 1e-3
 
     def settings(self) -> Tree:
         return {"module": type(self.module).__name__, "width": self.width, "picture_size": self.picture_size}
@@ -81,19 +102,77 @@ class ModuleHead:
         name, saved = settings["name"], settings["module"]
         if module is None:
             raise RdcmhError(
-                f"This model encodes '{name}' with your own module, whose code is not saved. Open it from "
-                f"Python, and pass it again: encoders={{'{name}': {saved}(...)}}."
+                f"This model encodes '{name}' with your own module, whose code is not saved. Give it again "
+                f"in `encoders`: {name}=FILE.py:{saved} on the command line, or "
+                f"encoders={{'{name}': {saved}(...)}} in Python."
             )
         head = cls(weights, settings["width"], module, tuple(settings["picture_size"]))
-        expected = jax.eval_shape(lambda: head.init(jax.random.key(0), features))
-        shapes = [
-            {path: x.shape for path, x in flatten_dict(tree, sep="/").items()} for tree in (expected, weights)
-        ]
-        if differing := shapes[0].items() ^ shapes[1].items():
+        if difference := head._other_shapes(features) or head._other_outputs(features):
             raise RdcmhError(
-                f"The module for '{name}' is not the {saved} that was trained: {min(differing)[0]} differs."
+                f"The module for '{name}' is not the {saved} that was trained: {difference}. "
+                "Give the module as it was then, or train again."
             )
         return head
+
+    def _other_shapes(self, features: int) -> str:
+        expected = jax.eval_shape(lambda: self.init(jax.random.key(0), features))
+        saved = {name: tree for name, tree in self.weights.items() if name != PROBE}
+        shapes = [
+            {path: x.shape for path, x in flatten_dict(tree, sep="/").items()} for tree in (expected, saved)
+        ]
+        differing = shapes[0].items() ^ shapes[1].items()
+        return f"{min(differing)[0]} differs" if differing else ""
+
+    def _other_outputs(self, features: int) -> str:
+        if PROBE not in self.weights:
+            logger.info("Version 0.2 saved this model, so only the shapes of your module can be checked.")
+            return ""
+        saved, (outputs, tolerance) = self.weights[PROBE]["outputs"], self._probe(features)
+        changed = np.abs(outputs - saved).max(axis=1) > tolerance * np.abs(saved).max(axis=1) + 1e-6
+        # One row may lie on a step, such as a sign, where rounding decides.
+        return "it gives other outputs with the same weights" if changed.sum() > 1 else ""
+
+
+def load_modules(references: Mapping[str, str]) -> dict[str, nn.Module]:
+    """Returns the module that each `FILE.py:NAME` names. A class is called with no arguments."""
+    modules = {}
+    for modality, reference in references.items():
+        module = load_object(reference, _is_module)
+        if not _is_module(module):
+            raise RdcmhError(
+                f"{reference} is not a flax.linen.Module. Wrap an NNX module with flax.nnx.bridge.to_linen."
+            )
+        try:
+            modules[modality] = module() if isinstance(module, type) else module
+        except TypeError as error:
+            raise RdcmhError(
+                f"{reference} needs arguments ({error}). Write network = {module.__name__}(...) in the file, "
+                "and name that."
+            ) from error
+    return modules
+
+
+def _is_module(value: Any) -> bool:
+    return issubclass(value if isinstance(value, type) else type(value), nn.Module)
+
+
+def _probe_inputs(features: int, *, pixels: bool) -> np.ndarray:
+    """Returns rows from faint to strong. Saved models depend on them, and `RandomState` never changes."""
+    noise = np.random.RandomState(0).standard_normal((PROBE_ROWS, features))
+    rows = noise * np.geomspace(0.02, 20, PROBE_ROWS)[:, None]
+    return ((1 + np.tanh(rows)) / 2 if pixels else rows).astype(np.float32)
+
+
+@contextmanager
+def _explaining_failure(module: nn.Module, x: Array) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        call = inspect.unwrap(type(module).__call__)
+        file = getattr(getattr(call, "__code__", None), "co_filename", "")
+        raise RdcmhError(
+            f"{type(module).__name__} failed on inputs of {x.shape}. {describe_error(error, file)}"
+        ) from error
 
 
 def check_module(module: Any) -> None:

@@ -1,0 +1,47 @@
+"""The flag that names a user's own networks. No saved model or index says which file holds them."""
+
+import argparse
+from typing import Any
+
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.user_code import is_reference
+
+
+def add_encoders_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--encoders",
+        action="append",
+        default=[],
+        metavar="MODALITY=FILE.py:NAME",
+        help="your own Flax module for a modality; the file is run. Repeat it for each modality",
+    )
+
+
+def encoder_references(args: argparse.Namespace) -> dict[str, str]:
+    """Returns the `FILE.py:NAME` given for each modality."""
+    references = assignments("--encoders", args.encoders, "image=mine.py:Gated")
+    for modality, reference in references.items():
+        if not is_reference(reference):
+            raise RdcmhError(f"--encoders needs a file and a name in it, such as {modality}=mine.py:Gated.")
+    return references
+
+
+def encoders_from(args: argparse.Namespace) -> dict[str, Any]:
+    """Returns the modules for `encoders=`. Without the flag there are none, and Flax is not imported."""
+    if not (references := encoder_references(args)):
+        return {}
+    from rdcmh_jax.encoders.user_module import load_modules
+
+    return load_modules(references)
+
+
+def assignments(flag: str, values: list[str], example: str) -> dict[str, str]:
+    """Returns the KEY=VALUE pairs of a flag that may be repeated, or may list several with commas."""
+    pairs: dict[str, str] = {}
+    for item in (item for value in values for item in value.split(",")):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not key or not equals:
+            raise RdcmhError(f"{flag} takes pairs such as {example}, and '{item}' is none.")
+        if pairs.setdefault(key, value) != value:
+            raise RdcmhError(f"{flag} gives '{key}' twice. Keep one.")
+    return pairs
