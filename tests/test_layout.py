@@ -8,16 +8,20 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "rdcmh_jax"
-# Each imports only from those before it. The modules at the top of the package come first, but for these two.
-FOLDERS = (
-    "core config data encoders model evaluation training methods reports runs experiments search server cli"
-)
-ORDER = {name: rank for rank, name in enumerate(FOLDERS.split(), 1)} | {"losses": 6.5, "metrics": 6.5}
+# The parts of each folder, where each imports only from those before it. * stands for the files not named.
+ORDERS = {
+    "": "* core config data encoders model evaluation losses metrics training methods reports runs "
+    "experiments search server cli",
+    "data": "images * readers named load summary builders",
+    "search": "scan store query ingest * index export",
+}
 ENTRIES = {"__init__", "__main__"}
 SOURCES = {
-    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
     for path in PACKAGE.rglob("*.py")
-    if path.stem not in ENTRIES
+    if path.parent != PACKAGE or path.stem not in ENTRIES
 }
 
 
@@ -31,39 +35,44 @@ def imports(nodes):
         yield from (name.removeprefix("rdcmh_jax.") for name in names if name.startswith("rdcmh_jax."))
 
 
-def rank(module):
-    return ORDER.get(module.partition(".")[0], 0)
+IMPORTS = {module: set(imports(ast.walk(tree))) & SOURCES.keys() for module, tree in SOURCES.items()}
 
 
-def test_every_folder_has_its_place():
-    assert {name.partition(".")[0] for name in SOURCES if "." in name} == set(FOLDERS.split())
+def inside(folder, modules):
+    """Gives the part of the folder that each of the modules in it belongs to."""
+    prefix = f"{folder}." if folder else ""
+    return {each: each.removeprefix(prefix).partition(".")[0] for each in modules if each.startswith(prefix)}
 
 
-def test_a_folder_imports_only_from_those_above_it():
+@pytest.mark.parametrize("folder", ORDERS)
+def test_a_folder_imports_only_from_those_above_it(folder):
+    order, parts = ORDERS[folder].split(), inside(folder, SOURCES)
+    subfolders = {path.parent.name for path in (PACKAGE / folder).glob("*/__init__.py")}
+    assert subfolders <= set(order) <= {"*", *parts.values()}
+    rank = {module: order.index(part if part in order else "*") for module, part in parts.items()}
     upward = [
         f"{module} imports {other}"
-        for module, tree in SOURCES.items()
-        for other in imports(ast.walk(tree))
-        if rank(other) > rank(module)
+        for module in parts
+        for other in inside(folder, IMPORTS[module])
+        if rank[other] > rank[module]
     ]
     assert upward == []
 
 
+def test_no_files_import_each_other_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(SOURCES)
+
+
+def used_by(folder):
+    return {other for module in inside(folder, SOURCES) for other in IMPORTS[module]}
+
+
 def test_the_mathematics_knows_no_config():
-    used = {
-        other for module, tree in SOURCES.items() if rank(module) == 1 for other in imports(ast.walk(tree))
-    }
-    assert used and all(other.startswith("core") for other in used)
+    assert set(inside("", used_by("core")).values()) == {"core"}
 
 
-@pytest.mark.parametrize("folder", ["core", "config", "model", "training", "methods", "runs"])
-def test_no_modules_import_each_other(folder):
-    graph = {
-        module: set(imports(ast.walk(tree)))
-        for module, tree in SOURCES.items()
-        if module.startswith(f"{folder}.")
-    }
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 1
+def test_the_server_uses_only_what_an_index_offers():
+    assert set(inside("search", used_by("server"))) == {"search.index"}
 
 
 def test_only_the_command_line_spells_a_flag():
