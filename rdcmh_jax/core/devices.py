@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,6 +11,26 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "devices"
+ACCELERATOR_FACTOR = 8
+FIRST_BFLOAT16_GPU = 8.0  # NVIDIA's compute capability
+
+
+def has_fast_bfloat16() -> bool:
+    """Tells whether the default device has bfloat16 instructions. Emulated, they are slower than float32."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        try:
+            return "avx512_bf16" in Path("/proc/cpuinfo").read_text().split()
+        except OSError:
+            return False
+    capability = str(getattr(device, "compute_capability", ""))
+    is_recent_gpu = capability.replace(".", "", 1).isdecimal() and float(capability) >= FIRST_BFLOAT16_GPU
+    return device.platform == "tpu" or is_recent_gpu
+
+
+def batch_for_device(cpu_batch: int) -> int:
+    """Scales a batch that suits a CPU's caches to one that keeps a GPU or TPU busy, if there is one."""
+    return cpu_batch if jax.default_backend() == "cpu" else cpu_batch * ACCELERATOR_FACTOR
 
 
 def over_all_devices(function: Callable) -> Callable:

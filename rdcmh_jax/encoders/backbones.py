@@ -12,6 +12,7 @@ def all_backbones() -> Iterator[Backbone]:
     yield from PLAIN
 
     from rdcmh_jax.encoders import clip, cnn_f, dinov2, minilm, resnet, small_cnn
+    from rdcmh_jax.encoders.siglip import network as siglip
 
     yield from (
         small_cnn.SMALL_CNN,
@@ -21,6 +22,7 @@ def all_backbones() -> Iterator[Backbone]:
         dinov2.DINOV2_SMALL,
         clip.CLIP_IMAGE,
         clip.CLIP_TEXT,
+        *siglip.BACKBONES,
         minilm.MINILM,
         minilm.MINILM_AND_WORDS,
         minilm.MULTILINGUAL,

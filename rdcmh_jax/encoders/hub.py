@@ -3,6 +3,8 @@
 import logging
 import os
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from email.utils import mktime_tz, parsedate_tz
 from pathlib import Path
 from time import sleep, time
@@ -14,11 +16,15 @@ from rdcmh_jax.errors import RdcmhError
 logger = logging.getLogger(__name__)
 
 RETRY_SECONDS = (1, 2, 4, 8, 16)
-LONGEST_WAIT = 300  # seconds: the window of the hub's rate limits
+LONGEST_WAIT = 301  # seconds: just over the window of the hub's rate limits
 
 
 class DownloadError(RdcmhError):
     """The file is not in the cache, and the hub cannot be reached or the transfer failed."""
+
+
+class MissingFileError(RdcmhError):
+    """The folder or repository exists, and has no such file."""
 
 
 def find_backbone_file(backbone: Backbone, source: str, filename: str) -> Path:
@@ -32,7 +38,7 @@ def find_file(source: str, filename: str, revision: str = "main") -> Path:
     folder = Path(os.path.expanduser(source))
     if folder.is_dir():
         if not (folder / filename).is_file():
-            raise RdcmhError(f"{folder} holds no {filename}. Copy it there: no other format is read.")
+            raise MissingFileError(f"{folder} holds no {filename}. Copy it there: no other format is read.")
         return folder / filename
     if folder.exists():
         raise RdcmhError(f"{source} is a file. Give the folder that holds {filename}.")
@@ -41,14 +47,31 @@ def find_file(source: str, filename: str, revision: str = "main") -> Path:
     return _from_hub(source, filename, revision)
 
 
+def find_first(source: str, filenames: Sequence[str], revision: str = "main") -> Path:
+    """Finds the first of `filenames` that the folder or repository has. One in the cache comes first."""
+    if not Path(os.path.expanduser(source)).is_dir():
+        for filename in filenames:
+            if cached := cached_file(source, filename, revision):
+                return cached
+    for filename in filenames[:-1]:
+        with suppress(MissingFileError):
+            return find_file(source, filename, revision)
+    return find_file(source, filenames[-1], revision)
+
+
+def cached_file(repository: str, filename: str, revision: str) -> Path | None:
+    """Looks for a file in the Hugging Face cache, with no network."""
+    from huggingface_hub import try_to_load_from_cache
+
+    cached = try_to_load_from_cache(repository, filename, revision=revision)
+    return Path(cached) if isinstance(cached, str) else None
+
+
 def _from_hub(repository: str, filename: str, revision: str) -> Path:
-    from huggingface_hub import errors, try_to_load_from_cache
+    from huggingface_hub import errors
 
     try:
-        cached = try_to_load_from_cache(repository, filename, revision=revision)
-        return (
-            Path(cached) if isinstance(cached, str) else _download_patiently(repository, filename, revision)
-        )
+        return cached_file(repository, filename, revision) or _download_patiently(repository, filename, revision)
     except (errors.RepositoryNotFoundError, errors.HFValidationError) as error:
         raise RdcmhError(
             f"'{repository}' is neither a folder nor a Hugging Face model open to you. "
@@ -56,7 +79,7 @@ def _from_hub(repository: str, filename: str, revision: str) -> Path:
         ) from error
     except Exception as error:  # the client's own errors, and those of whichever HTTP library it uses
         if _status(error) == 404:
-            raise RdcmhError(
+            raise MissingFileError(
                 f"Hugging Face has no {filename} for {repository}. Give other weights."
             ) from error
         reason = str(error).strip().partition("\n")[0] or type(error).__name__
@@ -72,7 +95,7 @@ def _download_patiently(repository: str, filename: str, revision: str) -> Path:
         try:
             return _download(repository, filename, revision)
         except Exception as error:
-            if not _is_busy(error) or (wait := max(backoff, _retry_after(error))) > LONGEST_WAIT:
+            if not _is_busy(error) or (wait := max(backoff, _wait_asked(error))) > LONGEST_WAIT:
                 raise
             logger.warning("Hugging Face answered %d. Trying again in %d s.", _status(error), wait)
             sleep(wait)
@@ -83,8 +106,9 @@ def _download(repository: str, filename: str, revision: str) -> Path:
     import huggingface_hub as hub
 
     # This asks once, where a download would go on retrying for half a minute when offline.
-    hub.get_hf_file_metadata(hub.hf_hub_url(repository, filename, revision=revision))
-    logger.info("Downloading %s of %s from Hugging Face", filename, repository)
+    size = hub.get_hf_file_metadata(hub.hf_hub_url(repository, filename, revision=revision)).size
+    megabytes = f" ({max(1, round(size / 1e6)):,} MB)" if size else ""
+    logger.info("Downloading %s of %s%s from Hugging Face, once.", filename, repository, megabytes)
     try:  # it lands beside the weights, which are checked against it
         hub.hf_hub_download(repository, "config.json", revision=revision)
     except Exception as error:
@@ -108,9 +132,14 @@ def _is_busy(error: Exception) -> bool:
     return _status(error) == 429 or _status(error) >= 500
 
 
-def _retry_after(error: Exception) -> float:
-    """The seconds that the Retry-After header asks for, as a number or as a date."""
-    value = _response(error).headers.get("Retry-After", "").strip()
+def _wait_asked(error: Exception) -> float:
+    """Reads how many seconds the server asks for: the hub in RateLimit, and a proxy in Retry-After."""
+    headers = _response(error).headers
+    # RateLimit comes with every answer, and explains this one only if no requests remain.
+    spent = re.search(r";\s*r\s*=\s*0\s*;\s*t\s*=\s*(\d+)", headers.get("RateLimit", ""))
+    if spent and _status(error) == 429:
+        return int(spent[1]) + 1  # The hub rounds to whole seconds.
+    value = headers.get("Retry-After", "").strip()
     if value.isdecimal():
         return int(value)
     date = parsedate_tz(value)

@@ -16,17 +16,22 @@ def with_positions(
 ) -> Tokens:
     """The class token and a token a patch, with the square grid of positions stretched to the picture's."""
     batch, rows, columns, width = patches.shape
-    grid = math.isqrt(len(positions) - 1)
-    stretched = jnp.einsum(
-        "rh,cw,hwd->rcd",
-        bicubic_matrix(grid, rows),
-        bicubic_matrix(grid, columns),
-        positions[1:].reshape(grid, grid, width),
-        precision="highest",
-    )
+    stretched = stretched_positions(positions[1:], rows, columns)
     first = jnp.broadcast_to(class_token + positions[0], (batch, 1, width))
     rest = (patches + stretched).reshape(batch, rows * columns, width)
     return jnp.concatenate([first, rest], axis=1).astype(patches.dtype)
+
+
+def stretched_positions(
+    positions: Float[Array, "tokens width"], rows: int, columns: int
+) -> Float[Array, "rows columns width"]:
+    """Resamples a square grid of position embeddings to a picture's grid of patches."""
+    grid = math.isqrt(len(positions))
+    square = positions.reshape(grid, grid, -1)
+    if (rows, columns) == (grid, grid):
+        return square
+    matrices = bicubic_matrix(grid, rows), bicubic_matrix(grid, columns)
+    return jnp.einsum("rh,cw,hwd->rcd", *matrices, square, precision="highest")
 
 
 def bicubic_matrix(source: int, target: int) -> Float[np.ndarray, "target source"]:

@@ -40,35 +40,42 @@ def load_tokenizer(backbone: Backbone, source: str = "") -> str:
 
 def tokenize(tokenizer_json: str, texts: Sequence[str], limit: int) -> Iterator[list[int]]:
     """Each text's token ids between the start and end marks, cut to `limit` with both marks kept."""
-    for ids in _token_ids(tokenizer_json, texts):
+    for ids in token_ids(tokenizer_json, texts):
         yield ids if len(ids) <= limit else ids[: limit - 1] + ids[-1:]
 
 
-def pad(token_ids: Iterable[list[int]], length: int) -> Int32[np.ndarray, "texts length"]:
-    return np.array([ids + [PADDING] * (length - len(ids)) for ids in token_ids], np.int32).reshape(
+def pad(texts: Iterable[list[int]], length: int) -> Int32[np.ndarray, "texts length"]:
+    return np.array([ids + [PADDING] * (length - len(ids)) for ids in texts], np.int32).reshape(
         -1, length
     )
 
 
 def count_tokens(tokenizer_json: str, texts: Sequence[str]) -> Int32[np.ndarray, " texts"]:
     """Each text's length before it is cut, with its two marks."""
-    return np.fromiter(map(len, _token_ids(tokenizer_json, texts)), np.int32, len(texts))
+    return np.fromiter(map(len, token_ids(tokenizer_json, texts)), np.int32, len(texts))
 
 
 def has_known_token(tokenizer_json: str, texts: Sequence[str]) -> Bool[np.ndarray, " texts"]:
     """False for a text that gives only special tokens, unknown ones or punctuation."""
     known = _meaningful_ids(tokenizer_json)
-    return np.array([not known.isdisjoint(tokens) for tokens in _token_ids(tokenizer_json, texts)], bool)
+    return np.array([not known.isdisjoint(tokens) for tokens in token_ids(tokenizer_json, texts)], bool)
 
 
-def _token_ids(tokenizer_json: str, texts: Sequence[str]) -> Iterator[list[int]]:
+def token_ids(tokenizer_json: str, texts: Sequence[str], *, marks: bool = True) -> Iterator[list[int]]:
+    """Gives each text's token ids, uncut, with or without the marks at its ends."""
     tokenizer = _parse(tokenizer_json)
     for start in range(0, len(texts), _CHUNK):
-        # Lone surrogates, which a command line or JSON can carry, are not UTF-8 and would be refused.
-        chunk = [
-            text[:_MAX_CHARACTERS].encode(errors="ignore").decode() for text in texts[start : start + _CHUNK]
-        ]
-        yield from (list(encoding.ids) for encoding in tokenizer.encode_batch(chunk))
+        chunk = [readable(text) for text in texts[start : start + _CHUNK]]
+        yield from (list(each.ids) for each in tokenizer.encode_batch(chunk, add_special_tokens=marks))
+
+
+def token_number(tokenizer_json: str, token: str) -> int | None:
+    return _parse(tokenizer_json).token_to_id(token)
+
+
+def readable(text: str) -> str:
+    """Cuts a very long text, and drops lone surrogates, which a command line can carry but UTF-8 cannot."""
+    return text[:_MAX_CHARACTERS].encode(errors="ignore").decode()
 
 
 @lru_cache(maxsize=4)

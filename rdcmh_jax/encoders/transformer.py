@@ -1,11 +1,14 @@
 """The parts that the transformers share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+
+from rdcmh_jax.core.devices import has_fast_bfloat16
 
 Tokens = Float[Array, "batch tokens width"]
 Heads = Float[Array, "batch tokens heads width"]
@@ -48,6 +51,33 @@ def gelu(x: Array) -> Array:
     return x / 2 * (1 + jax.lax.erf(x * 0.5**0.5))
 
 
+class Dense(nn.Module):
+    """A dense layer that multiplies in bfloat16 if its input or its kernel is so, and sums in float32.
+
+    A CPU does that twice as fast as a product whose result is bfloat16 too.
+    """
+
+    width: int
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        kernel = self.param("kernel", nn.initializers.lecun_normal(), (x.shape[-1], self.width))
+        bias = self.param("bias", nn.initializers.zeros, (self.width,))
+        dtype = jnp.bfloat16 if kernel.dtype == jnp.bfloat16 else x.dtype
+        product = jnp.matmul(x.astype(dtype), kernel.astype(dtype), preferred_element_type=jnp.float32)
+        return (product + bias).astype(x.dtype)
+
+
+def with_fast_kernels(variables: dict[str, Any]) -> dict[str, Any]:
+    """Rounds the kernels of a transformer's blocks to bfloat16, if the device multiplies those faster."""
+
+    def rounded(path: tuple[Any, ...], array: Any) -> Any:
+        is_kernel = path[1].key.startswith("block_") and path[-1].key == "kernel"
+        return array.astype(jnp.bfloat16) if is_kernel else array
+
+    return jax.tree.map_with_path(rounded, variables) if has_fast_bfloat16() else variables
+
+
 class SelfAttention(nn.Module):
     heads: int
 
@@ -55,19 +85,20 @@ class SelfAttention(nn.Module):
     def __call__(self, x: Tokens, mask: Mask | None = None) -> Tokens:
         batch, tokens, width = x.shape
         query, key, value = (
-            nn.Dense(width, dtype=x.dtype, name=name)(x).reshape(
+            Dense(width, name=name)(x).reshape(
                 batch, tokens, self.heads, width // self.heads
             )
             for name in ("query", "key", "value")
         )
         mixed = attend(query, key, value, mask)
-        return nn.Dense(width, dtype=x.dtype, name="output")(mixed.reshape(x.shape))
+        return Dense(width, name="output")(mixed.reshape(x.shape))
 
 
 class FeedForward(nn.Module):
     activation: Callable[[Array], Array] = gelu
+    hidden: int = 0  # four times the width, unless it is given
 
     @nn.compact
     def __call__(self, x: Tokens) -> Tokens:
-        hidden = nn.Dense(4 * x.shape[-1], dtype=x.dtype, name="expand")(x)
-        return nn.Dense(x.shape[-1], dtype=x.dtype, name="contract")(self.activation(hidden))
+        hidden = Dense(self.hidden or 4 * x.shape[-1], name="expand")(x)
+        return Dense(x.shape[-1], name="contract")(self.activation(hidden))

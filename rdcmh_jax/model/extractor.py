@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ from rdcmh_jax.data.images.references import OVERSAMPLING, Images
 from rdcmh_jax.data.modalities import Matrix, Modality, Texts
 from rdcmh_jax.data.text import build_vocabulary
 from rdcmh_jax.encoders.backbones import find_backbone
-from rdcmh_jax.encoders.description import Backbone
+from rdcmh_jax.encoders.description import Backbone, Kind
+from rdcmh_jax.encoders.pinned import PinnedFiles
 from rdcmh_jax.encoders.plain import PIXELS, PIXELS_SIZE, PLAIN
+from rdcmh_jax.encoders.siglip.releases import WEIGHTS, Architecture, Release, find_release
 from rdcmh_jax.encoders.tokenizer import load_tokenizer
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.model.extractors.plain import BagOfWords, Extraction, Pixels, Reader, ReadyFeatures
+from rdcmh_jax.model.extractors.siglip import SiglipPictures, SiglipTexts, SiglipWeights
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +35,8 @@ class Extractor:
     """A backbone with all that it needs to run, which is also what is saved of it.
 
     `size` is a picture's height and width, or the number of tokens at which a text is cut. `cached` is for
-    frozen pretrained networks, whose features are worth keeping between runs.
+    frozen pretrained networks, whose features are worth keeping between runs. A SigLIP tower has an
+    `architecture` and `files`, and holds `weights` only once it has been fine-tuned.
     """
 
     backbone: str
@@ -41,13 +46,18 @@ class Extractor:
     cached: bool = False
     weights: dict[str, Any] = field(default_factory=dict, repr=False)
     resize: str = "bilinear"
+    architecture: Architecture | None = None
+    files: PinnedFiles | None = None
 
     def parts(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The settings and the weights that are saved."""
         names = ["backbone", "size", "cached", "vocabulary", "tokenizer"]
         if self.resize != "bilinear":  # left out otherwise, as an index holds a fingerprint of these
             names.append("resize")
-        return {name: getattr(self, name) for name in names}, self.weights
+        settings = {name: getattr(self, name) for name in names}
+        if self.architecture and self.files:
+            settings |= {"architecture": asdict(self.architecture), "files": self.files.settings()}
+        return settings, self.weights
 
     @classmethod
     def from_parts(cls, settings: dict[str, Any], weights: dict[str, Any]) -> "Extractor":
@@ -59,7 +69,32 @@ class Extractor:
             settings["cached"],
             weights,
             settings.get("resize", "bilinear"),
+            Architecture(**settings["architecture"]) if "architecture" in settings else None,
+            PinnedFiles(**settings["files"]) if "files" in settings else None,
         )
+
+    @classmethod
+    def of_release(cls, release: Release, kind: str) -> "Extractor":
+        """Gives the frozen "image" or "text" tower of a SigLIP model. No weights are read yet."""
+        extractor = cls(release.family, cached=True, files=release.files)
+        if kind == "text":
+            return replace(extractor, size=(release.text.tokens,), architecture=release.text)
+        size = release.image.side, release.image.side
+        return replace(extractor, size=size, resize=release.resize, architecture=release.image)
+
+    def copy_files(self, folder: Path) -> None:
+        """Copies the files that it names and needs into `folder`, for `with_copies` to find."""
+        if self.files:
+            needed = {WEIGHTS} if self.kind == "image" else set(self.files.checksums)
+            self.files.copy_to(folder, needed - {WEIGHTS} if self.weights else needed)
+
+    def with_copies(self, folder: Path) -> "Extractor":
+        """Gives an extractor that looks for the files that it names in `folder` first."""
+        return replace(self, files=replace(self.files, copies=folder)) if self.files else self
+
+    def variables(self) -> dict[str, Any]:
+        """Gives the network's Flax variables, reading them from its files if it does not hold them."""
+        return self._siglip_weights.variables() if self.files else self.weights
 
     @property
     def format_version(self) -> int:
@@ -70,15 +105,22 @@ class Extractor:
     def kind(self) -> str:
         """What it reads: "image", "text" or "features". This is told without importing any network."""
         plain = {backbone.name: backbone.kind for backbone in PLAIN}
-        return plain.get(self.backbone, "text" if self.tokenizer else "image")
+        return plain.get(self.backbone, "text" if len(self.size) == 1 else "image")
 
     @cached_property
     def description(self) -> Backbone:
-        return find_backbone(self.backbone, self.kind)
+        return self._siglip_weights.backbone if self.files else find_backbone(self.backbone, self.kind)
 
     @cached_property
     def extraction(self) -> Any:
-        return EXTRACTIONS[self.description.extraction](self)
+        # A SigLIP tower's description would import JAX, which its queries do without.
+        return EXTRACTIONS["siglip" if self.files else self.description.extraction](self)
+
+    @cached_property
+    def _siglip_weights(self) -> SiglipWeights:
+        assert self.architecture and self.files
+        kind: Kind = "text" if self.kind == "text" else "image"
+        return SiglipWeights(self.backbone, kind, self.architecture, self.files, self.weights)
 
     def features(self, modality: Modality, *, quiet: bool = False) -> Matrix:
         """A row of features for each of the modality's rows, of which there is at least one.
@@ -138,7 +180,10 @@ def fit_extractor(
     """
     description = find_backbone(backbone, modality.kind)
     extractor = Extractor(backbone)
-    if description.pretrained:
+    if description.extraction == "siglip":
+        extractor = Extractor.of_release(find_release(weights or description.repository), modality.kind)
+        description = extractor.description
+    elif description.pretrained:
         from rdcmh_jax.encoders.weights import load_weights
 
         extractor = replace(extractor, weights=load_weights(description, weights), cached=True)
@@ -151,12 +196,12 @@ def fit_extractor(
             raise RdcmhError(f"`text.max_tokens` counts a text's two marks, so {max_tokens} is too few.")
         limit = min(max_tokens, description.tokens.max_tokens)
         extractor = replace(extractor, size=(limit,), tokenizer=load_tokenizer(description, weights))
-        if cut := extractor.count_cut(modality):
-            most = description.tokens.max_tokens
-            advice = f"`text.max_tokens` can be up to {most}" if limit < most else "It reads no more"
-            logger.warning(
-                f"{backbone} cuts {cut:,} of {len(modality):,} training texts at {limit} tokens. {advice}."
-            )
+    if isinstance(modality, Texts) and extractor.size and (cut := extractor.count_cut(modality)):
+        (limit,), most = extractor.size, description.tokens.max_tokens if description.tokens else 0
+        advice = f"`text.max_tokens` can be up to {most}" if limit < most else "It reads no more"
+        logger.warning(
+            f"{backbone} cuts {cut:,} of {len(modality):,} training texts at {limit} tokens. {advice}."
+        )
     return extractor
 
 
@@ -164,7 +209,7 @@ def _image_network(extractor: Extractor) -> Extraction:
     from rdcmh_jax.model.extractors.image_network import ImageFeatures
 
     pixels = Pixels(extractor.size, extractor.resize)
-    return ImageFeatures(extractor.description, pixels, extractor.weights, extractor.cached)
+    return ImageFeatures(extractor.description, pixels, extractor.variables, extractor.cached)
 
 
 def _text_network(extractor: Extractor) -> Any:
@@ -181,6 +226,12 @@ def _text_network_and_words(extractor: Extractor) -> Extraction:
     return TextFeaturesAndWords(_text_network(extractor), BagOfWords(extractor.vocabulary))
 
 
+def _siglip(extractor: Extractor) -> Extraction:
+    if extractor.kind == "text":
+        return SiglipTexts(extractor._siglip_weights, extractor.cached)
+    return SiglipPictures(extractor._siglip_weights, Pixels(extractor.size, extractor.resize), extractor.cached)
+
+
 EXTRACTIONS: dict[str, Callable[[Extractor], Extraction]] = {
     "ready": lambda extractor: ReadyFeatures(),
     "words": lambda extractor: BagOfWords(extractor.vocabulary),
@@ -188,4 +239,5 @@ EXTRACTIONS: dict[str, Callable[[Extractor], Extraction]] = {
     "image network": _image_network,
     "text network": _text_network,
     "text network and words": _text_network_and_words,
+    "siglip": _siglip,
 }

@@ -1,5 +1,6 @@
 """Features of many rows: each distinct row once, a chunk at a time, and from the cache where it has them."""
 
+import hashlib
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from rdcmh_jax.data.images.references import Images, PixelRow
+from rdcmh_jax.data.modalities import Texts
 from rdcmh_jax.model.extractors.feature_cache import FeatureCache
 from rdcmh_jax.progress import progress_bar
 
@@ -19,6 +21,13 @@ class Caching(NamedTuple):
     digests: Callable[[np.ndarray], list[bytes]]
     # Asked after reading. Such a row got a blank in place of its content, which must not be kept.
     lost: Callable[[np.ndarray], np.ndarray] = lambda rows: np.zeros(len(rows), bool)
+
+    @classmethod
+    def of_texts(cls, identity: str, texts: Texts) -> "Caching":
+        def digests(rows: np.ndarray) -> list[bytes]:
+            return [hashlib.sha256(texts.values[row].encode(errors="replace")).digest() for row in rows]
+
+        return cls(identity, digests)
 
 
 NO_CACHING = Caching(None, lambda rows: [b""] * len(rows))

@@ -16,9 +16,9 @@ logger = logging.getLogger(__name__)
 MAX_VARIABLES = 999  # in one statement, before SQLite 3.32
 
 
-def network_identity(name: str, size: tuple[int, ...], tokenizer: str, weights: Mapping[str, Any]) -> str:
-    """Names a network by all that its features depend on."""
-    digest = hashlib.sha256(f"{size}{tokenizer}".encode())
+def network_identity(name: str, size: tuple[int, ...], text: str, weights: Mapping[str, Any]) -> str:
+    """Names a network by all that its features depend on. `text` is its tokenizer or a checksum."""
+    digest = hashlib.sha256(f"{size}{text}".encode())
     for array in _arrays(weights):
         digest.update(np.ascontiguousarray(array).data)
     return f"{name}-{digest.hexdigest()[:16]}"

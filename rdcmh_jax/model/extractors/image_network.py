@@ -1,6 +1,6 @@
 """Pictures through a network."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -25,10 +25,18 @@ from rdcmh_jax.model.extractors.plain import PICTURE_CHUNK, Extraction, Pixels, 
 
 @dataclass(frozen=True)
 class ImageFeatures(Extraction):
+    """Runs an image network. `weights` is called only when the network is needed.
+
+    A `checksum` that stands for the weights spares reading them to name the cache. Up to `few` pictures are
+    run in a small batch, and not cached.
+    """
+
     backbone: Backbone
     pixels: Pixels
-    weights: dict[str, Any]
+    weights: Callable[[], dict[str, Any]]
     cached: bool
+    checksum: str = ""
+    few: int = PICTURE_BATCH
 
     def reader(self, modality: Images) -> Reader:
         return self.pixels.reader(modality)
@@ -36,13 +44,13 @@ class ImageFeatures(Extraction):
     def features(self, modality: Images, *, quiet: bool) -> np.ndarray:
         first, inverse = distinct_pictures(modality)
         caching = Caching(None, modality.digests, modality.lost)
-        few = len(modality) <= PICTURE_BATCH
+        few = len(modality) <= self.few
         return repeated(self._extract(first, self.reader(modality), caching, few, quiet), inverse)
 
     def features_of_pixels(self, pixels: np.ndarray, digests: Sequence[bytes]) -> np.ndarray:
         first, inverse = distinct(digests)
         caching = Caching(None, lambda rows: [digests[row] for row in rows])
-        few = len(pixels) <= PICTURE_BATCH
+        few = len(pixels) <= self.few
         return repeated(self._extract(first, pixels.__getitem__, caching, few, quiet=True), inverse)
 
     def _extract(
@@ -63,19 +71,20 @@ class ImageFeatures(Extraction):
     def front(self, blocks: int) -> RowMapper:
         network, batch = self.backbone.build().for_many(self.pixels.size)
         function = partial(network.apply, blocks=blocks, method="front")
-        return RowMapper(function, self.weights, batch, one_size=True)
+        return RowMapper(function, self.weights(), batch, one_size=True)
 
     @cached_property
     def network(self) -> RowMapper:
-        return RowMapper(self.backbone.build().apply, self.weights, PICTURE_BATCH)
+        return RowMapper(self.backbone.build().apply, self.weights(), PICTURE_BATCH)
 
     @cached_property
     def bulk_network(self) -> RowMapper:
         """For all that is cached. It is one program, so features are the same whatever the cache held."""
         network, batch = self.backbone.build().for_many(self.pixels.size)
-        return RowMapper(network.apply, self.weights, batch, one_size=True)
+        return RowMapper(network.apply, self.weights(), batch, one_size=True)
 
     @cached_property
     def identity(self) -> str:
-        identity = network_identity(self.backbone.name, self.pixels.size, "", self.weights)
+        weights = {} if self.checksum else self.weights()
+        identity = network_identity(self.backbone.name, self.pixels.size, self.checksum, weights)
         return identity if self.pixels.resize == "bilinear" else f"{identity}-{self.pixels.resize}"

@@ -1,6 +1,5 @@
 """Texts through a network, alone or beside their bag of words."""
 
-import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -45,9 +44,6 @@ class TextFeatures(Extraction):
         def read(rows: np.ndarray) -> list[Pack]:
             return pack(list(tokenize(self.tokenizer, modality.take(rows).values, self.max_tokens)))
 
-        def digests(rows: np.ndarray) -> list[bytes]:
-            return [hashlib.sha256(modality.values[row].encode(errors="replace")).digest() for row in rows]
-
         cached = self.cached and len(modality) > FEW_TEXTS
         first, inverse = distinct(modality.values)
         features = extract_in_chunks(
@@ -57,7 +53,7 @@ class TextFeatures(Extraction):
             chunk=TEXT_CHUNK,
             title=self.backbone.name,
             quiet=quiet,
-            caching=Caching(self.identity, digests) if cached else NO_CACHING,
+            caching=Caching.of_texts(self.identity, modality) if cached else NO_CACHING,
         )
         return repeated(features, inverse)
 
