@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 Kind = Literal["image", "text", "features"]
-Extraction = Literal["ready", "words", "pixels", "image network", "text network", "text network and words", "siglip"]
+Extraction = Literal[
+    "ready", "words", "pixels", "image network", "text network", "text network and words", "siglip"
+]
 Size = tuple[int, int]
 
 

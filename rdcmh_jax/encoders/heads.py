@@ -22,10 +22,6 @@ class Head:
     skip: bool = False
 
     @property
-    def format_version(self) -> int:
-        return 2 if self.classifier or self.skip else 1
-
-    @property
     def runs_on_numpy(self) -> bool:
         return not self.kernel
 

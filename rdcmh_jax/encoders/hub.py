@@ -71,7 +71,9 @@ def _from_hub(repository: str, filename: str, revision: str) -> Path:
     from huggingface_hub import errors
 
     try:
-        return cached_file(repository, filename, revision) or _download_patiently(repository, filename, revision)
+        return cached_file(repository, filename, revision) or _download_patiently(
+            repository, filename, revision
+        )
     except (errors.RepositoryNotFoundError, errors.HFValidationError) as error:
         raise RdcmhError(
             f"'{repository}' is neither a folder nor a Hugging Face model open to you. "

@@ -45,9 +45,7 @@ def tokenize(tokenizer_json: str, texts: Sequence[str], limit: int) -> Iterator[
 
 
 def pad(texts: Iterable[list[int]], length: int) -> Int32[np.ndarray, "texts length"]:
-    return np.array([ids + [PADDING] * (length - len(ids)) for ids in texts], np.int32).reshape(
-        -1, length
-    )
+    return np.array([ids + [PADDING] * (length - len(ids)) for ids in texts], np.int32).reshape(-1, length)
 
 
 def count_tokens(tokenizer_json: str, texts: Sequence[str]) -> Int32[np.ndarray, " texts"]:

@@ -85,9 +85,7 @@ class SelfAttention(nn.Module):
     def __call__(self, x: Tokens, mask: Mask | None = None) -> Tokens:
         batch, tokens, width = x.shape
         query, key, value = (
-            Dense(width, name=name)(x).reshape(
-                batch, tokens, self.heads, width // self.heads
-            )
+            Dense(width, name=name)(x).reshape(batch, tokens, self.heads, width // self.heads)
             for name in ("query", "key", "value")
         )
         mixed = attend(query, key, value, mask)

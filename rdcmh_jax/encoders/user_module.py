@@ -57,7 +57,6 @@ class ModuleHead:
     width: int
     module: nn.Module
     picture_size: tuple[int, ...] = ()
-    format_version: ClassVar[int] = 2
     runs_on_numpy: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

@@ -24,11 +24,6 @@ from rdcmh_jax.model.extractors.siglip import SiglipPictures, SiglipTexts, Sigli
 
 logger = logging.getLogger(__name__)
 
-# The backbones that a reader of format version 1 knows. It never grows.
-VERSION_1_BACKBONES = frozenset(
-    {"features", "words", "pixels", "small-cnn", "cnn-f", "resnet18", "resnet50", "dinov2-small", "minilm"}
-)
-
 
 @dataclass(frozen=True)
 class Extractor:
@@ -95,11 +90,6 @@ class Extractor:
     def variables(self) -> dict[str, Any]:
         """Gives the network's Flax variables, reading them from its files if it does not hold them."""
         return self._siglip_weights.variables() if self.files else self.weights
-
-    @property
-    def format_version(self) -> int:
-        """The lowest version of the saved model whose readers get this extractor right."""
-        return 1 if self.backbone in VERSION_1_BACKBONES and self.resize == "bilinear" else 2
 
     @property
     def kind(self) -> str:
@@ -229,7 +219,9 @@ def _text_network_and_words(extractor: Extractor) -> Extraction:
 def _siglip(extractor: Extractor) -> Extraction:
     if extractor.kind == "text":
         return SiglipTexts(extractor._siglip_weights, extractor.cached)
-    return SiglipPictures(extractor._siglip_weights, Pixels(extractor.size, extractor.resize), extractor.cached)
+    return SiglipPictures(
+        extractor._siglip_weights, Pixels(extractor.size, extractor.resize), extractor.cached
+    )
 
 
 EXTRACTIONS: dict[str, Callable[[Extractor], Extraction]] = {

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rdcmh_jax.data.modalities import Texts
+from rdcmh_jax.encoders.siglip.releases import weak_score
 from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.model.coders import Coder, make_coder
 from rdcmh_jax.model.extractor import Extractor
@@ -19,6 +20,8 @@ from rdcmh_jax.model.tower import Tower, UnitLength
 from rdcmh_jax.remote import local_copy
 
 OPTIONAL_ARRAYS = ("training_codes", "codebooks", "fusion_offset")
+COPIES = "pretrained"
+"""The folder, in a saved model's, that holds copies of the files that its towers name."""
 VECTOR = "vector"
 """The one modality of a model for the user's own embeddings."""
 
@@ -37,6 +40,7 @@ class Model:
     codebooks: np.ndarray | None = None  # (books, words, width), for a quantizer
     fusion_offset: np.ndarray | None = None  # given, outputs are log-odds and `fuse` adds them less this
     hasher: Hasher | None = None  # given, it makes the codes, in place of signs or codebooks
+    copies_weights: bool = False  # whether every save copies the files that its towers name
 
     def __repr__(self) -> str:
         return f"Model(method={self.method!r}, bits={self.bits}, modalities={self.modalities})"
@@ -50,6 +54,12 @@ class Model:
     def embeds(self) -> bool:
         """Whether every tower gives unit-length embeddings in one space, to be compared by their cosine."""
         return all(isinstance(tower.head, UnitLength) for tower in self.towers.values())
+
+    @property
+    def weak_score(self) -> float | None:
+        """The cosine of a text and a picture under which the match is weak, if it was measured."""
+        files = next(iter(self.towers.values())).extractor.files
+        return weak_score(files) if files and self.embeds else None
 
     def with_hasher(self, hasher: Hasher) -> "Model":
         """Returns a model with the same towers and another hasher."""
@@ -71,9 +81,15 @@ class Model:
         empty = np.zeros((0, self.tower(modality).width), np.float32)
         return np.concatenate([empty, *self._output_chunks(modality, items)])
 
-    def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Writes a folder that `load_model` opens anywhere, with no other file and no network."""
+    def save(self, folder: str | os.PathLike, *, overwrite: bool = False, copy_weights: bool = False) -> None:
+        """Writes a folder that `load_model` opens anywhere, with no other file and no network.
+
+        SigLIP's files are the exception: they are only named, unless `copy_weights` is set.
+        """
         write_model(Path(folder), *self.parts(), overwrite=overwrite)
+        if copy_weights or self.copies_weights:
+            for tower in self.towers.values():
+                tower.extractor.copy_files(Path(folder, COPIES))
 
     def parts(self) -> Parts:
         """The settings and the arrays that are saved."""
@@ -124,7 +140,7 @@ def load_model(path: str | os.PathLike, *, encoders: Mapping[str, Any] | None = 
     """
     modules = encoders or {}
 
-    def build(settings: dict[str, Any], arrays: dict[str, Any]) -> Model:
+    def build(settings: dict[str, Any], arrays: dict[str, Any], folder: Path) -> Model:
         if spare := modules.keys() - {tower["name"] for tower in settings["towers"] if "module" in tower}:
             raise RdcmhError(
                 f"The model has no module of yours for '{min(spare)}'. Leave it out of `encoders`."
@@ -134,9 +150,16 @@ def load_model(path: str | os.PathLike, *, encoders: Mapping[str, Any] | None = 
             tower["name"]: Tower.from_parts(tower, weights.get(str(index), {}), modules.get(tower["name"]))
             for index, tower in enumerate(settings["towers"])
         }
+        if has_copies := (folder / COPIES).is_dir():
+            for name, tower in towers.items():
+                towers[name] = replace(
+                    tower, extractor=tower.extractor.with_copies(folder.resolve() / COPIES)
+                )
         optional = {name: arrays.get(name) for name in OPTIONAL_ARRAYS}
         hasher = Hasher.from_parts(settings["hasher"], arrays["hasher"]) if "hasher" in settings else None
-        return Model(settings["method"], settings["bits"], towers, **optional, hasher=hasher)
+        return Model(
+            settings["method"], settings["bits"], towers, **optional, hasher=hasher, copies_weights=has_copies
+        )
 
     return read_model(local_copy(path), build)
 
@@ -162,8 +185,8 @@ def hasher_fingerprint(model: Model) -> str:
 def _identity(model: Model) -> Parts:
     """Returns the model's parts, less those that may differ between two copies of one model."""
     settings, arrays = model.parts()
-    for index, tower in enumerate(settings["towers"]):
+    for tower in settings["towers"]:
         tower.pop("shape", None)  # the weights imply it, and version 1 did not save it
-        if "pretrained" in tower:  # its checksum stands for the weights, whether or not they were copied
-            arrays["towers"][str(index)].pop("backbone")
+        if "files" in tower:  # Their checksums stand for them, wherever they are.
+            tower["files"] = tower["files"]["checksums"]
     return settings, arrays

@@ -39,8 +39,8 @@ def write_model(folder: Path, settings: Tree, arrays: Tree, *, overwrite: bool =
             old.unlink()
 
 
-def read_model(path: Path, build: Callable[[Tree, Tree], T]) -> T:
-    """Reads the settings and arrays in a model's folder or a run's, and passes them to `build`."""
+def read_model(path: Path, build: Callable[[Tree, Tree, Path], T]) -> T:
+    """Reads the settings and arrays in a model's folder or a run's, for `build`, with that folder."""
     path = local_copy(path)
     folder = path / "model" if (path / "model" / "model.json").exists() else path
     if not (folder / "model.json").exists():
@@ -55,7 +55,7 @@ def read_model(path: Path, build: Callable[[Tree, Tree], T]) -> T:
         weights = _weights_file(folder, settings).read_bytes()
         if hashlib.sha256(weights).hexdigest() != settings["weights_sha256"]:
             raise ValueError("its weights do not match their checksum")
-        return build(settings, _nested(safetensors.numpy.load(weights)))
+        return build(settings, _nested(safetensors.numpy.load(weights)), folder)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise RdcmhError(
             f"The model in {folder} is damaged: {error}. Copy it again, or train it again."

@@ -80,12 +80,12 @@ def test_decoded_pictures_get_the_same_features_from_the_same_cache(computed):
     assert computed == [60]
 
 
-def test_only_what_a_release_would_misread_has_a_new_version_and_new_keys():
+def test_a_released_extractor_keeps_the_settings_that_its_fingerprint_was_made_of():
     released = {"backbone": "resnet18", "size": (8, 8), "cached": True, "vocabulary": (), "tokenizer": ""}
     extractor = Extractor.from_parts(released, {})
-    assert extractor.parts() == (released, {}) and extractor.format_version == 1
+    assert extractor.parts() == (released, {})
     for newer in (replace(extractor, resize="bicubic"), Extractor("minilm+words", (9,), ("a",), "{}")):
-        assert Extractor.from_parts(*newer.parts()) == newer and newer.format_version == 2
+        assert Extractor.from_parts(*newer.parts()) == newer
 
 
 @pytest.mark.slow
@@ -96,7 +96,7 @@ from rdcmh_jax.data.modalities import Features, Texts
 from rdcmh_jax.model.extractor import Extractor
 assert Extractor("words", vocabulary=("a", "b")).features(Texts(["b"])).toarray().tolist() == [[0, 1]]
 assert Extractor("features").features(Features(np.eye(2))).shape == (2, 2)
-assert Extractor("resnet18", (8, 8)).kind == "image" and Extractor("resnet18", (8, 8)).format_version == 1
+assert Extractor("resnet18", (8, 8)).kind == "image"
 assert not {"jax", "flax"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
@@ -157,4 +157,3 @@ def test_a_model_with_minilm_and_words_finds_a_plural_that_it_never_saw(minilm, 
     model = load_model(tmp_path)
     queries, items = model.outputs("text", ["dogs", "cars", "apples"]), model.outputs("image", np.eye(3))
     assert (np.sign(queries) @ np.sign(items).T).argmax(axis=1).tolist() == [0, 1, 2]
-    assert '"format_version": 2' in (tmp_path / "model.json").read_text()

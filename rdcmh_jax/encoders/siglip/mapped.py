@@ -47,7 +47,9 @@ class MappedTower:
         x = pixels[:, : grid * patch, : grid * patch].astype(np.float32) / 127.5 - 1
         x = x.reshape(-1, grid, patch, grid, patch, 3).transpose(0, 1, 3, 5, 2, 4)
         kernel = self._array("embeddings.patch_embedding.weight", width, 3, patch, patch).reshape(width, -1)
-        x = _affine(x.reshape(len(x), grid**2, -1), kernel, self._array("embeddings.patch_embedding.bias", width))
+        x = _affine(
+            x.reshape(len(x), grid**2, -1), kernel, self._array("embeddings.patch_embedding.bias", width)
+        )
         x = self._norm(self._blocks(x), "post_layernorm")
         probe = self._array("head.probe", 1, 1, width).repeat(len(x), 0)
         kernels = np.split(self._array("head.attention.in_proj_weight", 3 * width, width), 3)
@@ -80,7 +82,9 @@ class MappedTower:
         return self._dense(x, f"{name}.fc2", self.sizes.width)
 
     def _dense(self, x: np.ndarray, name: str, width: int) -> np.ndarray:
-        return _affine(x, self._array(f"{name}.weight", width, x.shape[-1]), self._array(f"{name}.bias", width))
+        return _affine(
+            x, self._array(f"{name}.weight", width, x.shape[-1]), self._array(f"{name}.bias", width)
+        )
 
     def _norm(self, x: np.ndarray, name: str) -> np.ndarray:
         scale, bias = (self._array(f"{name}.{part}", self.sizes.width) for part in ("weight", "bias"))

@@ -165,7 +165,9 @@ TEXT_NAMES = _weight_names(
 def describe(family: str, kind: Kind, sizes: Architecture) -> Backbone:
     """Describes one tower, of any sizes, as a backbone."""
     common: dict[str, Any] = {"blocks": sizes.depth, "repository": RELEASES[family].files.source}
-    text = Backbone(family, "text", "siglip", partial(TextTower, sizes=sizes), weight_names=TEXT_NAMES, **common)
+    text = Backbone(
+        family, "text", "siglip", partial(TextTower, sizes=sizes), weight_names=TEXT_NAMES, **common
+    )
     if kind == "text":
         return text
     return replace(

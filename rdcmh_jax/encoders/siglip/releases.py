@@ -42,6 +42,7 @@ class Release:
     image: Architecture
     text: Architecture
     resize: str
+    weak_score: float | None = None
 
 
 RELEASES = {
@@ -58,6 +59,7 @@ RELEASES = {
         Architecture(),
         Architecture(),
         "bicubic",
+        weak_score=0.06,
     ),
     "siglip2": Release(
         "siglip2",
@@ -72,6 +74,7 @@ RELEASES = {
         Architecture(),
         Architecture(vocabulary=GEMMA_VOCABULARY),
         "bilinear",
+        weak_score=0.09,
     ),
 }
 
@@ -105,6 +108,12 @@ def find_release(name: str) -> Release:
     files = PinnedFiles(source, revision, {path.name: checksum(path) for path in paths})
     family = "siglip2" if text.vocabulary == GEMMA_VOCABULARY else "siglip"
     return Release(family, files, image, text, _resize(source, revision) or RELEASES[family].resize)
+
+
+def weak_score(files: PinnedFiles) -> float | None:
+    """Gives the cosine under which a text matches a picture only weakly, for the weights that have one."""
+    known = {release.files.checksums[WEIGHTS]: release.weak_score for release in RELEASES.values()}
+    return known.get(files.checksums[WEIGHTS])
 
 
 def _architectures(path: Path) -> tuple[Architecture, Architecture]:

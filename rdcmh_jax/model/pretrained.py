@@ -1,0 +1,25 @@
+"""Pretrained models that put pictures and texts in one space, and need no training."""
+
+from rdcmh_jax.encoders.siglip.releases import find_release
+from rdcmh_jax.model.extractor import Extractor
+from rdcmh_jax.model.hasher import DEFAULT_BITS
+from rdcmh_jax.model.model import Model, embedding_model
+from rdcmh_jax.model.tower import Tower
+
+DEFAULT_MODEL = "siglip2"
+
+
+def pretrained_model(name: str = DEFAULT_MODEL, bits: int = DEFAULT_BITS) -> Model:
+    """Makes a model with the modalities "image" and "text" from a SigLIP or SigLIP 2 network.
+
+    Args:
+        name: "siglip2", "siglip", or the Hugging Face name or folder of a model of either family. The two
+            short names download nothing until a tower is first used.
+        bits: The length of the codes.
+    """
+    release = find_release(name)
+    towers = {
+        kind: Tower.embedding(Extractor.of_release(release, kind), release.text.features)
+        for kind in ("image", "text")
+    }
+    return embedding_model(towers, bits)
