@@ -1,4 +1,5 @@
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -97,6 +98,18 @@ def toy_table(tmp_path_factory):
         rows.append(f"{number},a {colour} {('hat', 'bag', 'shoe', 'cup')[number % 4]},{colour}")
     (folder / "items.csv").write_text("\n".join(rows))
     return folder
+
+
+@pytest.fixture(scope="session")
+def write_tiny_siglip():
+    """Writes a tiny random SigLIP into a folder, given `family` and `seed` if wanted, and returns it."""
+    return runpy.run_path(str(ROOT / "tests/tiny_siglip.py"))["write_tiny_siglip"]
+
+
+@pytest.fixture(scope="session")
+def tiny_siglip(write_tiny_siglip, tmp_path_factory):
+    """The folder of a random SigLIP 2 of width 32, to give as a model. Leave its files as they are."""
+    return write_tiny_siglip(tmp_path_factory.mktemp("tiny-siglip"))
 
 
 @pytest.fixture
