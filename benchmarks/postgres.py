@@ -1,4 +1,4 @@
-"""`rdcmh export` into a real PostgreSQL, and the recall and time of the queries in docs/scaling.md.
+"""`rdcmh export` into a real PostgreSQL, and the recall and time of the queries in docs/exporting.md.
 
 Recall is the share of the first k results that are no farther than the exact result number k, by codes alone.
 The server is the one that .ci/install-postgres installs, on a Unix socket, with fsync off.
@@ -16,15 +16,17 @@ import psycopg
 from benchmarks import generated_codes
 from benchmarks.postgres_server import running_postgres
 from benchmarks.search import model_of
-from rdcmh_jax.search.export.files import spell_code
+from rdcmh_jax.search.export.codes import spell_code
 from rdcmh_jax.search.export.postgres import export_to_postgres
 from rdcmh_jax.search.store.rows import Batch
 from rdcmh_jax.search.store.writing import build
 
 PLAIN = "SELECT image_code <~> '{code}' FROM items ORDER BY image_code <~> '{code}' LIMIT {k}"
-JOINED = """WITH near AS (SELECT image_code FROM items ORDER BY image_code <~> '{code}' LIMIT {k})
-SELECT (image_code <~> '{code}') + 0 AS distance, id FROM items
-WHERE image_code IN (TABLE near) ORDER BY distance LIMIT {k}"""
+JOINED = """WITH passing AS NOT MATERIALIZED (
+    SELECT id, image_code, (image_code <~> '{code}') + 0 AS distance FROM items WHERE image_code IS NOT NULL
+), near AS (SELECT image_code FROM passing ORDER BY image_code <~> '{code}' LIMIT {k})
+SELECT distance, id FROM passing WHERE (SELECT count(*) FROM near) = {k} AND image_code IN (TABLE near)
+UNION ALL SELECT distance, id FROM passing WHERE (SELECT count(*) FROM near) < {k} ORDER BY distance LIMIT {k}"""
 EXACT = """SELECT (image_code <~> '{code}') + 0 AS distance, id FROM items
 WHERE image_code IS NOT NULL ORDER BY distance LIMIT {k}"""
 # The query, hnsw.ef_search and hnsw.iterative_scan.

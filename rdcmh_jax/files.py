@@ -3,8 +3,8 @@
 import json
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,22 +22,40 @@ def cache_dir(name: str) -> Path:
 @contextmanager
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """Opens a file that takes the place of `path` only once it is whole and on disk."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    with atomic_writes([path]) as (file,):
+        yield file
+
+
+@contextmanager
+def atomic_writes(paths: Sequence[Path], outdated: Sequence[Path] = ()) -> Iterator[list[IO[bytes]]]:
+    """Opens files that belong together, and puts none in place until all are whole and on disk.
+
+    A kill at the last moment can leave one missing, but never an old one beside a new one. The `outdated`
+    files go with the old ones.
+    """
+    partials = [path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial") for path in paths]
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
+        with ExitStack() as stack:
+            for path in paths:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            files: list[IO[bytes]] = [stack.enter_context(partial.open("wb")) for partial in partials]
+            yield files
+            for file in files:
+                file.flush()
+                os.fsync(file.fileno())
         raise_if_interrupted()
-        partial.replace(path)
+        for path in (*paths[1:], *outdated):
+            path.unlink(missing_ok=True)
+        for partial, path in zip(partials, paths, strict=True):
+            partial.replace(path)
     except OSError as error:
         raise RdcmhError(
-            f"Cannot write {path}: {error.strerror or error}. What was saved is intact."
+            f"Cannot write {paths[0]}: {error.strerror or error}. What was saved is intact."
         ) from error
     finally:
-        if partial.exists():
-            partial.unlink()
+        for partial in partials:
+            if partial.exists():
+                partial.unlink()
 
 
 def write_json(path: Path, value: Any) -> None:

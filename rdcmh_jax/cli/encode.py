@@ -13,11 +13,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--source", metavar="MODALITY", help="the query's modality, if its kind does not tell"
     )
-    parser.add_argument("--format", choices=("bits", "hex"), default="bits", help="default: bits")
+    parser.add_argument(
+        "--format",
+        choices=("bits", "hex", "embedding"),
+        default="bits",
+        help="default: bits. The embedding is a JSON list",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    from rdcmh_jax.search.export.files import query_code
+    from rdcmh_jax.search.export.codes import query_code
     from rdcmh_jax.search.query.vectors import read_vector
 
     if args.vector is not None:

@@ -10,9 +10,14 @@ DEFAULT_TABLE = "rdcmh_items"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("index", type=Path, metavar="INDEX")
-    parser.add_argument("--modality", help="whose codes (default: image, and with --to all)")
+    parser.add_argument("--modality", help="whose codes (default: image or else the first; with --to, all)")
     parser.add_argument(
         "--format", choices=("npy", "hex", "bits"), help="default: npy if --out ends in .npy, else hex"
+    )
+    parser.add_argument(
+        "--ids-format",
+        choices=("npy", "json"),
+        help="of the ids beside npy codes (default: npy, or json if one long id would pad all the others)",
     )
     place = parser.add_mutually_exclusive_group()
     place.add_argument("--out", type=Path, metavar="FILE", help="default: standard output, for hex and bits")
@@ -20,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--table", metavar="[SCHEMA.]NAME", help=f"with --to (default: {DEFAULT_TABLE})")
     parser.add_argument(
         "--overwrite", action="store_true", help="replace the file, or a table exported from another index"
+    )
+    parser.add_argument(
+        "--same-model", action="store_true", help="with --to, refuse a table whose codes another model made"
     )
 
 
@@ -40,19 +48,22 @@ def _to_file(args: argparse.Namespace) -> None:
     form = args.format or ("npy" if args.out and args.out.suffix.lower() == ".npy" else "hex")
     if form == "npy" and not args.out:
         raise RdcmhError("--format npy needs a file: add --out codes.npy.")
-    if args.table:
-        raise RdcmhError("--table needs a database: add --to postgresql://USER@HOST/DATABASE.")
+    if args.ids_format and form != "npy":
+        raise RdcmhError(f"--format {form} has the ids in its lines. Leave out --ids-format.")
+    if args.table or args.same_model:
+        flag = "--table" if args.table else "--same-model"
+        raise RdcmhError(f"{flag} needs a database: add --to postgresql://USER@HOST/DATABASE.")
 
     from rdcmh_jax.search.export.files import export
 
-    export(args.index, args.modality or "image", form, args.out, overwrite=args.overwrite)
+    export(args.index, args.modality, form, args.out, ids_format=args.ids_format, overwrite=args.overwrite)
 
 
 def _to_postgres(args: argparse.Namespace) -> None:
     if not _is_address(args.to):
         raise RdcmhError("--to takes an address that starts with postgresql://. For a file, use --out.")
-    if args.format not in (None, "bits"):
-        raise RdcmhError("A table's codes are always bits. Leave out --format.")
+    if args.format not in (None, "bits") or args.ids_format:
+        raise RdcmhError("A table's codes are always bits. Leave out --format and --ids-format.")
     try:
         from rdcmh_jax.search.export.postgres import export_to_postgres
     except ImportError as error:
@@ -61,5 +72,7 @@ def _to_postgres(args: argparse.Namespace) -> None:
         ) from error
 
     table = DEFAULT_TABLE if args.table is None else args.table
-    written = export_to_postgres(args.index, args.to, table, args.modality, overwrite=args.overwrite)
+    written = export_to_postgres(
+        args.index, args.to, table, args.modality, overwrite=args.overwrite, same_model=args.same_model
+    )
     print(f"The table {table} holds {written.total:,} items: {written.changes}.")

@@ -1,29 +1,46 @@
-"""An index's codes, in the forms that other stores take."""
+"""Exports an index's codes and ids to files."""
 
 import json
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.files import atomic_write
-from rdcmh_jax.printing import printable
-from rdcmh_jax.search.index import CurrentBuild, Index
-from rdcmh_jax.search.store.folder import Manifest, read_manifest
+from rdcmh_jax.files import atomic_write, atomic_writes
+from rdcmh_jax.search.export.codes import spell_code, stored_bits
+from rdcmh_jax.search.index import Index
+from rdcmh_jax.search.store.folder import read_manifest
 
 logger = logging.getLogger(__name__)
 
+# An npy file pads every id to the longest. Past both of these, the ids are written as JSON.
+LONG_ID = 128
+PADDING_FACTOR = 8
 
-def export(folder: Path, modality: str, form: str, out: Path | None, *, overwrite: bool = False) -> None:
-    """`form` "npy" writes packed codes, with their ids in NAME.ids.npy. "hex" and "bits" are JSON Lines."""
-    paths = [] if out is None else [out, out.parent / f"{out.stem}.ids.npy"] if form == "npy" else [out]
-    for path in paths:
+
+def export(
+    folder: Path,
+    modality: str | None,
+    form: str,
+    out: Path | None,
+    *,
+    ids_format: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Writes one modality's codes to `out`, or prints them.
+
+    The `form` "npy" is packed codes, with their ids in a file beside them. "hex" and "bits" are JSON Lines.
+    """
+    beside = list(_ids_files(out).values()) if out and form == "npy" else []
+    for path in [out, *beside] if out else []:
         if path.exists() and not overwrite:
             raise RdcmhError(f"{path} exists. Choose another `out`, or add `overwrite=True`.")
+        if path.is_dir():
+            raise RdcmhError(f"{path} is a folder. Choose another `out`.")
     manifest = read_manifest(folder)
+    modality = modality or ("image" if "image" in manifest.modalities else next(iter(manifest.modalities)))
     with Index.open(folder) as index:
         ids, codes = index.codes(modality)
     if not ids:
@@ -31,46 +48,49 @@ def export(folder: Path, modality: str, form: str, out: Path | None, *, overwrit
     if manifest.quantized:
         logger.warning("Each byte is a word of a codebook: Hamming distance does not rank these codes.")
     lines = _lines(ids, codes, form, stored_bits(manifest))
-    if form == "npy":
-        for path, array in zip(paths, (codes, np.array(ids)), strict=True):
-            with atomic_write(path) as file:
-                np.save(file, array)
-    elif out is None:
+    if out is None:
         for line in lines:
             print(line)
+        return
+    if form == "npy":
+        written = f"{out} and {_write_arrays(out, codes, ids, ids_format or _format_for(ids))}"
     else:
         with atomic_write(out) as file:
             file.writelines(f"{line}\n".encode() for line in lines)
-    if paths:
-        logger.info("Wrote %s %s codes to %s.", f"{len(ids):,}", modality, " and ".join(map(str, paths)))
+        written = str(out)
+    logger.info("Wrote %s %s codes to %s.", f"{len(ids):,}", modality, written)
 
 
-def query_code(folder: Path, kind: str, query: Any, source: str | None, form: str) -> str:
-    """The code of one query, which is of the `kind` "text", "image" or "features"."""
-    build = CurrentBuild(folder)()
-    modality = build.source_for(kind, source, len(query) if kind == "features" else 0)
-    if kind == "text":
-        if not build.model.knows(modality, [query])[0]:
-            raise RdcmhError("The model knows no word of this query. Try other words.")
-        if ignored := build.model.tower(modality).extractor.ignored_words(query):
-            logger.info("Ignored, as the model does not know them: %s.", printable(", ".join(ignored[:10])))
-    return spell_code(build.model.encode(modality, query)[0].tobytes(), form, stored_bits(build.manifest))
+def _ids_files(out: Path) -> dict[str, Path]:
+    return {form: out.parent / f"{out.stem}.ids.{form}" for form in ("npy", "json")}
+
+
+def _format_for(ids: list[str]) -> str:
+    longest = max(map(len, ids))
+    if longest <= max(LONG_ID, PADDING_FACTOR * sum(map(len, ids)) / len(ids)):
+        return "npy"
+    logger.warning(
+        "The ids go in a JSON list, as an npy file would pad each to the longest, of %s characters. "
+        "`ids_format='npy'` writes that all the same.",
+        f"{longest:,}",
+    )
+    return "json"
+
+
+def _write_arrays(out: Path, codes: np.ndarray, ids: list[str], ids_format: str) -> Path:
+    """Writes the codes and their ids as a pair, and returns the ids' path."""
+    others = _ids_files(out)
+    ids_path = others.pop(ids_format)
+    with atomic_writes([out, ids_path], list(others.values())) as (codes_file, ids_file):
+        np.save(codes_file, codes)
+        if ids_format == "npy":
+            np.save(ids_file, np.array(ids))
+        else:
+            ids_file.write(json.dumps(ids).encode())
+    return ids_path
 
 
 def _lines(ids: list[str], codes: np.ndarray, form: str, bits: int) -> Iterator[str]:
-    """JSON keeps ids and codes as strings, where a spreadsheet would read 0012e4 as a number."""
+    # JSON keeps ids and codes as strings, where a spreadsheet would read 0012e4 as a number.
     for name, code in zip(ids, codes, strict=True):
         yield json.dumps({"id": name, "code": spell_code(code.tobytes(), form, bits)})
-
-
-def spell_code(code: bytes, form: str, bits: int) -> str:
-    """As "hex" digits, or as the first `bits` of its bits.
-
-    >>> spell_code(bytes([156, 64]), "hex", 12), spell_code(bytes([156, 64]), "bits", 12)
-    ('9c40', '100111000100')
-    """
-    return code.hex() if form == "hex" else f"{int.from_bytes(code):0{8 * len(code)}b}"[:bits]
-
-
-def stored_bits(manifest: Manifest) -> int:
-    return 8 * manifest.code_bytes if manifest.quantized else manifest.bits

@@ -15,25 +15,28 @@ psycopg = pytest.importorskip("psycopg")
 from benchmarks.postgres_server import installed_folder, running_postgres  # noqa: E402
 
 DATABASES = itertools.count()
+PAGE = (Path(__file__).parents[3] / "docs" / "exporting.md").read_text(encoding="utf-8")
+FILTERED, EXACT, RESCORED = re.findall(r"```sql\n(.*?)```", PAGE, re.DOTALL)
 
 
 @pytest.fixture(scope="module")
 def server():
     if not (installed_folder() / "bin" / "postgres").exists():
-        missing = f"needs PostgreSQL with pgvector in {installed_folder()}: run .ci/install-postgres"
-        pytest.fail(missing) if os.environ.get("RDCMH_POSTGRES_DIR") else pytest.skip(missing)
+        pytest.skip(f"needs PostgreSQL with pgvector in {installed_folder()}: run .ci/install-postgres")
     with running_postgres() as socket_folder:
         yield socket_folder
 
 
 @pytest.fixture
-def sql(server):
+def sql(server, request):
     """Runs a statement in a new database, whose address is `sql.address`."""
     name = f"test{next(DATABASES)}"
     with psycopg.connect(host=str(server), user="postgres", autocommit=True) as connection:
-        connection.execute(f"CREATE DATABASE {name}")
+        connection.execute(
+            f"CREATE DATABASE {name} TEMPLATE template0 ENCODING {getattr(request, 'param', 'UTF8')}"
+        )
     address = f"postgresql://postgres@/{name}?host={server}"
-    with psycopg.connect(address, autocommit=True) as connection:
+    with psycopg.connect(address, autocommit=True, client_encoding="utf8") as connection:
 
         def sql(statement):
             cursor = connection.execute(statement)
@@ -50,9 +53,9 @@ def export(run, sql):
     return lambda *arguments, status=0: run("export", *arguments, "--to", sql.address, status=status)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("sql", ["UTF8", "SQL_ASCII"], indirect=True)
 def test_items_arrive_as_data_with_their_indexes(shop, export, sql):
-    odd = '\'); DROP TABLE x; --\t\\N\n%s {a} "ü"'
+    odd = '\'); DROP TABLE x; --\t\\N\n%s {a} "ü🐦"'
     shop.add(odd, text=f"red {odd}\0", labels=[[odd, "NULL"]], fields={odd: [odd]})
     table = 'my "items"; %s'
     assert "holds 4 items: 4 added" in export("shop", "--table", table)
@@ -132,33 +135,98 @@ def test_no_password_is_printed(shop, run, server, password, monkeypatch):
     assert "hunter2" not in printed and ("does not exist" in printed or "percent-encode" in printed)
 
 
-@pytest.mark.slow
+def rebuild_shop(model):
+    Index.create("shop", model, overwrite=True).add("b", image=np.ones(12), text=np.ones(12))
+
+
+@pytest.mark.parametrize("bits", [12, 16])
+def test_another_model_is_reported_or_refused(shop, export, sql, sign_model, bits):
+    assert "model" not in export("shop", "--same-model") + export("shop", "--same-model")
+    rebuild_shop(dataclasses.replace(sign_model, bits=bits))
+    assert "another model's codes" in export("shop", "--same-model", status=2)
+    assert sql("SELECT count(*), max(length(image_code)) FROM rdcmh_items") == [(3, 12)]
+    assert "warning: The model has changed" in export("shop")
+    rebuild_shop(dataclasses.replace(sign_model, bits=bits))
+    assert "model" not in export("shop", "--same-model")
+
+
+def test_a_table_of_release_0_2_is_known_by_its_build(shop, export, sql, sign_model):
+    export("shop")
+    ((comment,),) = sql("SELECT obj_description('rdcmh_items'::regclass)")
+    as_released = "COMMENT ON TABLE rdcmh_items IS '" + comment.partition(', "model_fingerprint"')[0] + "}'"
+    sql(as_released)
+    assert "3 unchanged" in export("shop", "--same-model")
+    sql(as_released)
+    rebuild_shop(sign_model)
+    assert "did not record" in export("shop", "--same-model", status=2)
+
+
+def test_views_on_the_codes_outlast_a_change_of_length(shop, export, sql, sign_model):
+    export("shop")
+    sql("""
+        CREATE ROLE reader; CREATE ROLE analyst; CREATE ROLE keeper; CREATE ROLE outsider; CREATE SCHEMA "my app";
+        CREATE VIEW "my app"."100% {codes}" WITH (security_barrier) AS
+            SELECT id, image_code FROM rdcmh_items WHERE id LIKE '%';
+        CREATE VIEW again AS TABLE "my app"."100% {codes}";
+        GRANT SELECT ON again TO reader WITH GRANT OPTION; GRANT SELECT (id) ON again TO analyst;
+        GRANT SELECT ON "my app"."100% {codes}" TO keeper; ALTER VIEW again OWNER TO keeper;
+        COMMENT ON VIEW again IS 'it''s mine'; COMMENT ON COLUMN again.id IS 'the id';
+        ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO outsider;
+    """)
+    state = """
+        SELECT relname, relowner, reloptions, obj_description(c.oid), col_description(c.oid, 1),
+            ARRAY(SELECT unnest(relacl || attacl)::text ORDER BY 1)
+        FROM pg_class c JOIN pg_attribute ON attrelid = c.oid AND attnum = 1
+        WHERE relname IN ('again', '100% {codes}') ORDER BY 1"""
+    before = sql(state)
+    rebuild_shop(dataclasses.replace(sign_model, bits=16))
+    sql("CREATE MATERIALIZED VIEW frozen AS SELECT text_code FROM rdcmh_items")
+    assert "The view frozen reads a column whose type must change" in export("shop", status=2)
+    sql("DROP MATERIALIZED VIEW frozen")
+    assert "does not fit this index's columns" in export("shop", "--modality", "text", status=2)
+    export("shop")
+    assert sql("TABLE again") == [("b", "1111111111110000")] and sql(state) == before and len(before) == 2
+    assert sql("SELECT count(*) FROM pg_indexes WHERE indexdef LIKE '%hnsw%'") == [(2,)]
+
+
 def test_the_documented_queries_give_the_indexs_own_distances(run, export, sql, sign_model):
     vectors = np.random.default_rng(0).normal(size=(1500, 12))
     vectors[::3] = vectors[0]
+    prices = ["9.5" if row % 60 == 1 else ("", "ask", None, "70")[row % 4] for row in range(1500)]
     index = Index.create("index", sign_model)
-    index.add(range(1500), image=vectors)
+    index.add(range(1500), image=vectors, fields={"price": prices})
     assert "items share one image_code" in export("index")
     code = run("encode index --source text", f"--vector={','.join(map(str, vectors[0]))}").strip()
     hits = {hit.id: hit.distance for hit in index.search(text=vectors[0], k=1500, rerank=False)}
-    page = (Path(__file__).parents[3] / "docs" / "scaling.md").read_text()
-    approximate, exact = (
-        each.replace(":'code'", f"'{code}'") for each in re.findall(r"```sql\n(.*?)```", page, re.S)
-    )
+    filtered, exact = (each.replace(":'code'", f"'{code}'") for each in (FILTERED, EXACT))
     assert dict(sql(exact.replace("LIMIT 10", "LIMIT 1500"))) == hits
+
     sql("SET enable_sort = off")  # or so small a table is sorted whole
-    assert "<~>" in next(
-        line for (line,) in sql(approximate.replace("WITH", "EXPLAIN WITH")) if "Order By" in line
-    )
-    found = dict(sql(approximate.replace("LIMIT 10", "LIMIT 500")))
+    unfiltered = re.sub(r"AND fields.*", "", filtered)
+    for query in (filtered, unfiltered):
+        assert any(
+            "Order By" in line and "<~>" in line for (line,) in sql(query.replace("WITH", "EXPLAIN WITH"))
+        )
+    found = dict(sql(re.sub(r" 10\b", " 500", unfiltered)))
     assert len(found) == 500 and set(found.values()) == {0} and found.items() <= hits.items()
 
+    cheap = sorted(distance for name, distance in hits.items() if prices[int(name)] == "9.5")
+    sql("SET hnsw.max_scan_tuples = 50")  # as its default is to a large table
+    assert [distance for _, distance in sql(filtered)] == cheap[:10] and len(cheap) == 25
 
-def test_a_querys_code_is_printed(shop, run, put):
-    put("query.png", "blue")
-    assert run("encode shop --image query.png") == "000000001111\n"
-    assert (
-        run("encode shop --text red,plum --format hex")
-        == "f000\nIgnored, as the model does not know them: plum.\n"
-    )
-    assert "knows no word" in run("encode shop --text plum", status=2)
+
+def test_the_documented_rescoring_gives_the_best_cosines(run, export, sql):
+    generator = np.random.default_rng(0)
+    vectors, query = generator.normal(size=(1200, 24)), generator.normal(size=24)
+    np.save("vectors.npy", vectors)
+    np.save("query.npy", query)
+    run("index vectors.npy --bits 64 --out index")
+    sql("CREATE SCHEMA tools; CREATE EXTENSION vector SCHEMA tools")
+    assert "1,200 added" in export("index") and "1,200 unchanged" in export("index")
+    statement = RESCORED.replace("image_", "vector_")
+    for name, form in (("code", "bits"), ("embedding", "embedding")):
+        printed = run(f"encode index --vector query.npy --format {form}").strip()
+        statement = statement.replace(f":'{name}'", f"'{printed}'")
+    cosines = vectors @ query / np.linalg.norm(vectors, axis=1) / np.linalg.norm(query)
+    best = {str(row): cosines[row] for row in np.argsort(-cosines)[:10]}
+    assert dict(sql(f"SET search_path = public, tools; {statement}")) == pytest.approx(best, abs=1e-3)

@@ -1,0 +1,49 @@
+"""Spells codes and queries in the forms that other stores take."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.printing import printable
+from rdcmh_jax.search.query.current import CurrentBuild
+from rdcmh_jax.search.store.folder import Manifest
+
+logger = logging.getLogger(__name__)
+
+
+def query_code(folder: Path, kind: str, query: Any, source: str | None, form: str) -> str:
+    """Spells one query's code, or with the `form` "embedding" its vector.
+
+    The query is of the `kind` "text", "image" or "features".
+    """
+    build = CurrentBuild(folder)()
+    modality, model = build.source_for(kind, source, len(query) if kind == "features" else 0), build.model
+    if form == "embedding" and not model.embeds:
+        raise RdcmhError(f"The model of {folder} was trained to give codes alone. Leave out `format`.")
+    if kind == "text":
+        if not model.knows(modality, [query])[0]:
+            raise RdcmhError("The model knows no word of this query. Try other words.")
+        if ignored := model.tower(modality).extractor.ignored_words(query):
+            logger.info("Ignored, as the model does not know them: %s.", printable(", ".join(ignored[:10])))
+    outputs = model.outputs(modality, query)
+    if form == "embedding":
+        return json.dumps(outputs[0].astype(float).round(7).tolist(), separators=(",", ":"))
+    # A hasher codes a query by the signs of its weights, and an item by what rebuilds it best.
+    codes = model.hasher.query_codes(outputs) if model.hasher else model.coder.encode(outputs)
+    return spell_code(codes[0].tobytes(), form, stored_bits(build.manifest))
+
+
+def spell_code(code: bytes, form: str, bits: int) -> str:
+    """Spells a code as "hex" digits, or as the first `bits` of its bits.
+
+    >>> spell_code(bytes([156, 64]), "hex", 12), spell_code(bytes([156, 64]), "bits", 12)
+    ('9c40', '100111000100')
+    """
+    return code.hex() if form == "hex" else f"{int.from_bytes(code):0{8 * len(code)}b}"[:bits]
+
+
+def stored_bits(manifest: Manifest) -> int:
+    """Counts the bits of a stored code. A quantizer's fill whole bytes."""
+    return 8 * manifest.code_bytes if manifest.quantized else manifest.bits
