@@ -26,7 +26,8 @@ JOINED = """WITH passing AS NOT MATERIALIZED (
     SELECT id, image_code, (image_code <~> '{code}') + 0 AS distance FROM items WHERE image_code IS NOT NULL
 ), near AS (SELECT image_code FROM passing ORDER BY image_code <~> '{code}' LIMIT {k})
 SELECT distance, id FROM passing WHERE (SELECT count(*) FROM near) = {k} AND image_code IN (TABLE near)
-UNION ALL SELECT distance, id FROM passing WHERE (SELECT count(*) FROM near) < {k} ORDER BY distance LIMIT {k}"""
+UNION ALL SELECT distance, id FROM passing WHERE (SELECT count(*) FROM near) < {k}
+ORDER BY distance LIMIT {k}"""
 EXACT = """SELECT (image_code <~> '{code}') + 0 AS distance, id FROM items
 WHERE image_code IS NOT NULL ORDER BY distance LIMIT {k}"""
 # The query, hnsw.ef_search and hnsw.iterative_scan.

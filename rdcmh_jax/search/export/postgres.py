@@ -79,8 +79,8 @@ def export_to_postgres(
             _note_equal_codes(cursor, target, export)
     if change:
         logger.warning(
-            "The model has changed: the table %r held %s. Its readers must now encode their queries with this "
-            "index, or they get wrong results. `same_model=True` refuses such an export.",
+            "The model has changed: the table %r held %s. Its readers must now encode their queries with "
+            "this index, or they get wrong results. `same_model=True` refuses such an export.",
             table,
             change,
         )

@@ -24,7 +24,8 @@ SELECT reader, reader::regclass::text,
     relkind = 'v' AND NOT relhastriggers
     AND NOT EXISTS (SELECT FROM pg_rewrite WHERE ev_class = reader AND rulename <> '_RETURN')
     AND NOT EXISTS (SELECT FROM pg_attrdef WHERE adrelid = reader)
-FROM readers JOIN pg_class ON pg_class.oid = reader GROUP BY reader, relkind, relhastriggers ORDER BY max(depth)
+FROM readers JOIN pg_class ON pg_class.oid = reader
+GROUP BY reader, relkind, relhastriggers ORDER BY max(depth)
 """
 
 _CREATION = """
@@ -34,7 +35,8 @@ SELECT ARRAY[
     format('ALTER VIEW %%s OWNER TO %%s', oid::regclass, relowner::regrole),
     format('COMMENT ON VIEW %%s IS %%L', oid::regclass, obj_description(oid, 'pg_class'))
 ] || ARRAY(
-    SELECT format('COMMENT ON COLUMN %%s.%%I IS %%L', attrelid::regclass, attname, col_description(attrelid, attnum))
+    SELECT format('COMMENT ON COLUMN %%s.%%I IS %%L', attrelid::regclass, attname,
+        col_description(attrelid, attnum))
     FROM pg_attribute WHERE attrelid = pg_class.oid
 ) FROM pg_class WHERE oid = %s
 """
@@ -64,8 +66,8 @@ def views_set_aside(cursor: psycopg.Cursor, table: str, columns: Sequence[str]) 
     for view, name, is_plain in cursor.execute(_READERS, [table, list(columns)]).fetchall():
         if not is_plain:
             raise RdcmhError(
-                f"The view {printable(name)} reads a column whose type must change. It is materialized, or has "
-                "rules, triggers or defaults, so the export cannot make it again. Drop it first, or choose "
+                f"The view {printable(name)} reads a column whose type must change. It is materialized, or "
+                "has rules, triggers or defaults, so the export cannot make it again. Drop it first, or choose "
                 "another `table`. No table was changed."
             )
         (creation,) = _column(cursor, _CREATION, [view])
@@ -78,8 +80,9 @@ def views_set_aside(cursor: psycopg.Cursor, table: str, columns: Sequence[str]) 
             _run(cursor, creation)
         except psycopg.ProgrammingError as error:
             raise RdcmhError(
-                f"The view {printable(name)} does not fit this index's columns: {error.diag.message_primary}. "
-                "Change it first, or choose another `table`. No table was changed."
+                f"The view {printable(name)} does not fit this index's columns: "
+                f"{error.diag.message_primary}. Change it first, or choose another `table`. "
+                "No table was changed."
             ) from None
         # A new view gets the schema's default privileges, which the old one may have had revoked.
         _run(cursor, _column(cursor, _REVOCATIONS, [name]) + grants)

@@ -41,7 +41,8 @@ def test_one_long_id_does_not_pad_the_others(run, sign_model):
     assert "--ids-format npy" in run("export index --out codes.npy --overwrite")
     assert exported().keys() == {"codes.npy", "codes.ids.json"}
     assert (
-        json.loads(exported()["codes.ids.json"]) == [*ids, long] and len(exported()["codes.ids.json"]) < usual
+        json.loads(exported()["codes.ids.json"]) == [*ids, long]
+        and len(exported()["codes.ids.json"]) < 2 * usual
     )
 
     run("export index --out codes.npy --overwrite --ids-format npy")

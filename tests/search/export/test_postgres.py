@@ -164,7 +164,8 @@ def test_a_table_of_release_0_2_is_known_by_its_build(shop, export, sql, sign_mo
 def test_views_on_the_codes_outlast_a_change_of_length(shop, export, sql, sign_model):
     export("shop")
     sql("""
-        CREATE ROLE reader; CREATE ROLE analyst; CREATE ROLE keeper; CREATE ROLE outsider; CREATE SCHEMA "my app";
+        CREATE ROLE reader; CREATE ROLE analyst; CREATE ROLE keeper; CREATE ROLE outsider;
+        CREATE SCHEMA "my app";
         CREATE VIEW "my app"."100% {codes}" WITH (security_barrier) AS
             SELECT id, image_code FROM rdcmh_items WHERE id LIKE '%';
         CREATE VIEW again AS TABLE "my app"."100% {codes}";
