@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-def test_the_notebook_finds_birds(tmp_path, monkeypatch):
+def test_the_notebook_finds_birds_and_a_dog(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     notebook, names = nbformat.read(ROOT / "notebooks" / "colab.ipynb", as_version=4), {}
@@ -23,6 +23,7 @@ def test_the_notebook_finds_birds(tmp_path, monkeypatch):
         if cell.cell_type == "code":
             exec(cell.source, names)
     assert sum(hit.fields["subcategory"] == "animal-bird" for hit in names["hits"]) >= 5
+    assert names["photos"][0].id == "1f415"
 
 
 def test_the_public_api_is_just_these_names():

@@ -67,8 +67,8 @@ def views_set_aside(cursor: psycopg.Cursor, table: str, columns: Sequence[str]) 
         if not is_plain:
             raise RdcmhError(
                 f"The view {printable(name)} reads a column whose type must change. It is materialized, or "
-                "has rules, triggers or defaults, so the export cannot make it again. Drop it first, or choose "
-                "another `table`. No table was changed."
+                "has rules, triggers or defaults, so the export cannot make it again. Drop it first, or "
+                "choose another `table`. No table was changed."
             )
         (creation,) = _column(cursor, _CREATION, [view])
         saved.append((name, creation, _column(cursor, _GRANTS, {"view": view})))
