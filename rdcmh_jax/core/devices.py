@@ -1,7 +1,8 @@
 """Dividing work among devices. The only file that calls pmap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Stage = tuple[Callable, Any]
+"""A function of weights and rows, with its weights."""
 
 AXIS = "devices"
 ACCELERATOR_FACTOR = 8
@@ -63,18 +67,31 @@ class RowMapper:
     """Applies `function(weights, rows)` with the rows divided among this host's devices.
 
     Batches are padded to one of three sizes, so that any number of rows needs at most three compilations.
-    With `one_size`, a row's last digits do not depend on how many rows come with it.
+    With `one_size`, a row's last digits do not depend on how many rows come with it. The stages in `then`
+    are applied to the result in turn, each as a program of its own. Those that share a function share that.
     """
 
     def __init__(
-        self, function: Callable, weights: Any, rows_per_device: int, *, one_size: bool = False
+        self,
+        function: Callable,
+        weights: Any,
+        rows_per_device: int,
+        *,
+        one_size: bool = False,
+        then: Sequence[Stage] = (),
     ) -> None:
         mesh = Mesh(np.array(jax.local_devices()), (AXIS,))
         whole, divided = PartitionSpec(), PartitionSpec(AXIS)
-        self.compiled = jax.jit(
-            jax.shard_map(function, mesh=mesh, in_specs=(whole, divided), out_specs=divided)
-        )
-        self.weights = jax.device_put(weights, NamedSharding(mesh, whole))
+
+        @cache
+        def compiled(each: Callable) -> Callable:
+            return jax.jit(jax.shard_map(each, mesh=mesh, in_specs=(whole, divided), out_specs=divided))
+
+        self.stages = [
+            (compiled(each), jax.device_put(own, NamedSharding(mesh, whole)))
+            for each, own in ((function, weights), *then)
+        ]
+        self.weights = self.stages[0][1]
         smaller = () if one_size else (1, min(16, rows_per_device))
         self.sizes = [size * mesh.size for size in (*smaller, rows_per_device)]
 
@@ -91,4 +108,6 @@ class RowMapper:
             return np.concatenate(list(pool.map(self._apply, batches)))[: len(rows)]
 
     def _apply(self, batch: np.ndarray) -> np.ndarray:
-        return np.asarray(self.compiled(self.weights, batch))
+        for compiled, weights in self.stages:
+            batch = compiled(weights, batch)
+        return np.asarray(batch)

@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, UInt8
 
+from rdcmh_jax.core.devices import Stage
 from rdcmh_jax.encoders.description import IMAGENET, Backbone, PixelStatistics
 from rdcmh_jax.encoders.tokenizer import PADDING
 from rdcmh_jax.errors import RdcmhError
@@ -36,6 +37,11 @@ class ImageNetwork(Network):
     def for_many(self, size: tuple[int, ...]) -> tuple[Self, int]:
         """The fastest form of the network for many pictures of `size`, and how many to give it at once."""
         return self, PICTURE_BATCH
+
+    @nn.nowrap
+    def stages(self, variables: dict[str, Any]) -> list[Stage]:
+        """Gives the network as functions to be compiled apart and applied in turn. Most networks are one."""
+        return [(self.apply, variables)]
 
     @nn.nowrap
     def normalize(

@@ -1,5 +1,6 @@
 """The two towers in Flax, and their descriptions as backbones."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -8,7 +9,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rdcmh_jax.core.devices import batch_for_device
+from rdcmh_jax.core.devices import Stage, batch_for_device
 from rdcmh_jax.encoders.description import Backbone, Kind, PixelStatistics, WeightNames
 from rdcmh_jax.encoders.network import Network, Pixels, Pooled, PretrainedImageNetwork, TokenIds
 from rdcmh_jax.encoders.patches import stretched_positions
@@ -23,7 +24,7 @@ from rdcmh_jax.encoders.transformer import (
     unit_length,
 )
 
-CPU_BATCH = 8
+CPU_BATCH = 4  # A larger one needs more scratch memory than the allocator keeps between calls.
 tanh_gelu = partial(nn.gelu, approximate=True)
 
 
@@ -35,6 +36,17 @@ class Block(nn.Module):
         sizes = self.sizes
         x = x + SelfAttention(sizes.heads, name="attention")(layer_norm(x, sizes.epsilon, "norm1"))
         return x + FeedForward(tanh_gelu, sizes.hidden, name="mlp")(layer_norm(x, sizes.epsilon, "norm2"))
+
+
+def _block_by_block(first: Callable, last: Callable, variables: Any, sizes: Architecture) -> list[Stage]:
+    """Makes each block a stage, between the tower's two ends.
+
+    One block is compiled for them all. A CPU also runs this faster than the whole tower as one program,
+    in which XLA sums the residual stream again from all earlier blocks wherever it is read.
+    """
+    params, block = dict(variables["params"]), Block(sizes).apply
+    blocks = [(block, {"params": params.pop(f"block_{index}")}) for index in range(sizes.depth)]
+    return [(first, {"params": params}), *blocks, (last, {"params": params})]
 
 
 class PatchEmbedding(nn.Module):
@@ -85,6 +97,11 @@ class ImageTower(PretrainedImageNetwork):
     def for_many(self, size: tuple[int, ...]) -> tuple[Self, int]:
         return self, batch_for_device(CPU_BATCH)
 
+    @nn.nowrap
+    def stages(self, variables: dict[str, Any]) -> list[Stage]:
+        stem = partial(self.apply, blocks=self.sizes.depth, method="front")
+        return _block_by_block(stem, partial(self.apply, blocks=0, method="back"), variables, self.sizes)
+
     @nn.compact
     def front(self, inputs: Pixels, blocks: int) -> Tokens:
         x = self.normalize(inputs, network="SigLIP", smallest=self.sizes.patch)
@@ -111,18 +128,27 @@ class TextTower(Network):
     def __call__(self, inputs: TokenIds, *, train: bool = False) -> Pooled:
         shape = self.sizes.vocabulary, self.sizes.width
         words = self.param("words", nn.initializers.normal(0.02), shape)
-        return self.encode(jnp.take(words, inputs, axis=0, mode="clip"))
+        x = self.place(jnp.take(words, inputs, axis=0, mode="clip"))
+        for index in range(self.sizes.depth):
+            x = Block(self.sizes, name=f"block_{index}")(x)
+        return self.project(x)
 
     @nn.compact
-    def encode(self, words: Tokens) -> Pooled:
-        """Runs on the tokens' embeddings, so that the caller can leave the table of them on disk."""
-        sizes = self.sizes
-        positions = self.param("positions", nn.initializers.normal(0.02), (sizes.tokens, sizes.width))
-        x = (words + positions[: words.shape[1]]).astype(self.dtype)
-        for index in range(sizes.depth):
-            x = Block(sizes, name=f"block_{index}")(x)
-        last = layer_norm(x[:, -1].astype(jnp.float32), sizes.epsilon, "final_norm")
-        return unit_length(Dense(sizes.features, name="final_projection")(last))
+    def place(self, words: Tokens) -> Tokens:
+        shape = self.sizes.tokens, self.sizes.width
+        positions = self.param("positions", nn.initializers.normal(0.02), shape)
+        return (words + positions[: words.shape[1]]).astype(self.dtype)
+
+    @nn.compact
+    def project(self, x: Tokens) -> Pooled:
+        last = layer_norm(x[:, -1].astype(jnp.float32), self.sizes.epsilon, "final_norm")
+        return unit_length(Dense(self.sizes.features, name="final_projection")(last))
+
+    @nn.nowrap
+    def stages(self, variables: dict[str, Any]) -> list[Stage]:
+        """Gives the tower in stages. They start from the tokens' embeddings, whose table can stay on disk."""
+        place, project = (partial(self.apply, method=name) for name in ("place", "project"))
+        return _block_by_block(place, project, variables, self.sizes)
 
 
 def _weight_names(tower: str, *rules: tuple[str, str], other_tower: str) -> WeightNames:

@@ -81,7 +81,8 @@ class ImageFeatures(Extraction):
     def bulk_network(self) -> RowMapper:
         """For all that is cached. It is one program, so features are the same whatever the cache held."""
         network, batch = self.backbone.build().for_many(self.pixels.size)
-        return RowMapper(network.apply, self.weights(), batch, one_size=True)
+        first, *others = network.stages(self.weights())
+        return RowMapper(*first, batch, one_size=True, then=others)
 
     @cached_property
     def identity(self) -> str:

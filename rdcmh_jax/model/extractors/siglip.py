@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from rdcmh_jax.model.extractors.plain import Extraction, Pixels, Reader
 
 # Up to these counts, NumPy has finished before JAX has loaded and compiled the tower.
 FEW_PICTURES, FEW_TEXTS = 8, 32
-TEXT_BATCH, TEXT_CHUNK = 16, 512
+TEXT_BATCH, TEXT_CHUNK = 12, 480
 
 
 @dataclass(frozen=True)
@@ -147,6 +147,6 @@ class SiglipTexts(Extraction):
         tower, batch = self.weights.backbone.build(), batch_for_device(TEXT_BATCH)
         if self.weights.trained:
             return RowMapper(tower.apply, self.weights.for_inference(), batch)
-        variables = self.weights.for_inference(with_words=False)
-        encode = RowMapper(partial(tower.apply, method="encode"), variables, batch, one_size=True)
+        first, *others = tower.stages(self.weights.for_inference(with_words=False))
+        encode = RowMapper(*first, batch, one_size=True, then=others)
         return lambda ids: encode(self.weights.mapped.words(ids))
