@@ -2,6 +2,7 @@
 
 from rdcmh_jax import Config, DataConfig
 from rdcmh_jax.config.schema import Settings
+from rdcmh_jax.methods.rdcmh import TWO_BINS
 
 # Chosen on 128-pixel crops. Whole photos can use a larger size, such as 224,224.
 FEATURES: Settings = {"image.backbone": "dinov2-small", "image.size": (126, 126)}
@@ -18,21 +19,22 @@ MLPS: Settings = {
     **{"train.steps": 600, "train.batch_size": 128, "train.group_size": 1},
 }
 
-# mAP asks only whether two items share a label, so the list has two bins, and no item of a bin counts more.
-TWO_BINS: Settings = {
-    **{"loss.bins": 2, "loss.focus": 0, "loss.margin": 0.0},
-    **{"loss.weighted": False, "loss.within_weight": 0.0, "loss.label_pull": 10.0},
+# mAP asks only whether two items share a label, so much of their similarity is given for that.
+FOR_MAP: Settings = {
+    **{"loss.overlap": 0.6, "loss.focus": 0, "loss.within_weight": 0.3},
+    **{"loss.margin": 0.0, "loss.temperature": 0.06, "loss.pair_weight": 0.0},
 }
-WITH_LABELS: Settings = {"loss.overlap": 1.0, "loss.temperature": 0.06, "loss.pair_weight": 0.0}
+# With no labels, the features' similarity is trusted only to tell the nearer half of a list from the farther.
 WITHOUT_LABELS: Settings = {
-    **{"loss.binning": "size", "loss.temperature": 0.2},
+    **{"loss.binning": "size", "loss.overlap": 0.0, "loss.temperature": 0.2},
     **{"loss.pair_weight": 0.6, "loss.pair_temperature": 0.2},
 }
 
 START: dict[str, Settings] = {
     "*": FEATURES,
-    "rdcmh": KERNELS | TWO_BINS | WITH_LABELS,
-    "rdcmh without labels": MLPS | TWO_BINS | WITHOUT_LABELS,
+    "rdcmh": KERNELS | FOR_MAP,
+    "rdcmh-two-bin": KERNELS,
+    **dict.fromkeys(("rdcmh without labels", "rdcmh-two-bin without labels"), MLPS | TWO_BINS | WITHOUT_LABELS),
     **dict.fromkeys(("chn", "cdq", "dchmt", "dsph", "mith"), KERNELS),
     "dcmh": KERNELS
     | {"options.scale": 8.0, "baseline.balance_pairs": False, "baseline.balance_weight": 0.01},

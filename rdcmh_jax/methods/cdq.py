@@ -27,8 +27,8 @@ DEFAULTS: Settings = {
 }
 SPACE: Space = {
     **SUPERVISED,
-    "baseline.product_scale": (0.03, 0.5, "log"),
-    "baseline.quantization_weight": (0.003, 0.3, "log"),
+    "baseline.product_scale": (0.01, 0.5, "log"),
+    "baseline.quantization_weight": (0.001, 0.3, "log"),
     "baseline.balance_pairs": [True, False],
 }
 WIDTH = 32

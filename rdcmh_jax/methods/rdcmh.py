@@ -1,4 +1,4 @@
-"""RDCMH as a method: its objective, and the defaults of `rdcmh` and `rdcmh-paper`."""
+"""RDCMH as a method: its objective, and the defaults of `rdcmh`, `rdcmh-two-bin` and `rdcmh-paper`."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -52,7 +52,20 @@ SPACE: Space = {
     "loss.margin": (0.0, 0.4),
     "loss.quantization_weight": (0.001, 0.05, "log"),
     "loss.pair_weight": [0.0, 0.25, 0.5, 1.0],
-    "loss.overlap": [0.0, 1.0],
+    # The search turns none of the paper's parts off. More overlap would leave the middle bins empty.
+    "loss.overlap": (0.0, 0.6),
+    "loss.within_weight": (0.1, 1.0, "log"),
+    "loss.focus": [0, 1, 4],
+}
+
+# mAP asks only whether two items share a label, so the list has two bins, and no item of a bin counts more.
+TWO_BINS: Settings = {
+    **{"loss.bins": 2, "loss.overlap": 1.0, "loss.focus": 0, "loss.margin": 0.0},
+    **{"loss.weighted": False, "loss.within_weight": 0.0, "loss.label_pull": 10.0},
+}
+TWO_BIN_SPACE: Space = {
+    **SUPERVISED,
+    **{key: SPACE[key] for key in ("loss.temperature", "loss.quantization_weight", "loss.pair_weight")},
 }
 
 PAPER_DEFAULTS: Settings = {
@@ -109,6 +122,12 @@ def data_defaults(data: Traits) -> Settings:
     if data.raw and data.rows < FEW_ROWS:  # so few pairs are memorised, at the labels' cost
         pair |= {"loss.pair_weight": 0.25, "image.input_dropout": 0.5}
     return _hinge_defaults(data) | pair | {"loss.pair_temperature": 0.05, "loss.ranking_weight": 1.0}
+
+
+def two_bin_data_defaults(data: Traits) -> Settings:
+    """Aims at mAP, to which an item's own pair adds nothing."""
+    by_class = {"loss.pair_weight": 0.0, "image.skip": False, "loss.temperature": 0.06}
+    return data_defaults(data) | (by_class if data.has_classes else {})
 
 
 def _hinge_defaults(data: Traits) -> Settings:
@@ -183,6 +202,7 @@ def fit(problem: Problem, recorder: Recorder) -> Fit:
 
 
 METHOD = Method("rdcmh", fit, DEFAULTS, SPACE, data_defaults)
+TWO_BIN = Method("rdcmh-two-bin", fit, DEFAULTS | TWO_BINS, TWO_BIN_SPACE, two_bin_data_defaults)
 AS_PRINTED = Method(
     "rdcmh-paper", fit, PAPER_DEFAULTS, {"train.learning_rate": (0.003, 0.3, "log")}, paper_data_defaults
 )

@@ -43,9 +43,8 @@ _READ_NO_LABELS = (
     djsrh.METHOD,
     ucch.METHOD,
 )
-METHODS: dict[str, Method] = {
-    method.name: method for method in (rdcmh.METHOD, rdcmh.AS_PRINTED, *_NEED_LABELS, *_READ_NO_LABELS)
-}
+_RDCMH = (rdcmh.METHOD, rdcmh.TWO_BIN, rdcmh.AS_PRINTED)
+METHODS: dict[str, Method] = {method.name: method for method in (*_RDCMH, *_NEED_LABELS, *_READ_NO_LABELS)}
 NEED_LABELS = frozenset(method.name for method in _NEED_LABELS)
 READ_NO_LABELS = frozenset(method.name for method in _READ_NO_LABELS)
 
