@@ -34,7 +34,9 @@ START: dict[str, Settings] = {
     "*": FEATURES,
     "rdcmh": KERNELS | FOR_MAP,
     "rdcmh-two-bin": KERNELS,
-    **dict.fromkeys(("rdcmh without labels", "rdcmh-two-bin without labels"), MLPS | TWO_BINS | WITHOUT_LABELS),
+    **dict.fromkeys(
+        ("rdcmh without labels", "rdcmh-two-bin without labels"), MLPS | TWO_BINS | WITHOUT_LABELS
+    ),
     **dict.fromkeys(("chn", "cdq", "dchmt", "dsph", "mith"), KERNELS),
     "dcmh": KERNELS
     | {"options.scale": 8.0, "baseline.balance_pairs": False, "baseline.balance_weight": 0.01},

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rdcmh_jax.core.hamming import EXACT
 
+LARGEST_EXPONENT = 76  # e^76, summed over a batch, is within float32
+
 
 def sampled_triplet_loss(
     near: Float[Array, " n"],
@@ -64,8 +66,9 @@ def all_triplets_loss(
     >>> round(loss.item(), 3)  # log(2)
     0.693
     """
-    # Centred, the exponent stays within float32 down to a temperature of 0.01.
-    centre = (1 + margin) / 2
+    # Centred, the exponent stays within float32 down to a temperature of 0.01. Only real-valued
+    # outputs, whose distances can fall below 0, need a lower centre.
+    centre = jnp.minimum((1 + margin) / 2, jax.lax.stop_gradient(far.min()) + LARGEST_EXPONENT * temperature)
     near_exponent = (near + margin * similarity - centre) / temperature
     far_factor = jnp.exp((centre - far - margin * similarity) / temperature)
     levels = jnp.arange(1, bins)[:, None]

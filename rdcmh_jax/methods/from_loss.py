@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,21 +15,28 @@ from jaxtyping import Array
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.training.loop import train_networks
-from rdcmh_jax.training.objective import Batch, Buffers
+from rdcmh_jax.training.objective import Batch, Buffers, Terms
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
 EXTRAS = ("features", "codes", "groups", "key", "parameters")
+# With a default, an argument of one of these names is an option like any other.
+EXTRAS_IF_REQUIRED = ("state", "step", "rows", "hidden")
 RESERVED_TERMS = ("step", "loss")
 
 
 class LossFunction:
     """A loss, with the extras that it asks for and the options that it offers."""
 
-    def __init__(self, loss: Callable[..., Any], parameters: Callable[..., Any] | None) -> None:
+    def __init__(
+        self,
+        loss: Callable[..., Any],
+        parameters: Callable[..., Any] | None,
+        state: Callable[..., Any] | None = None,
+    ) -> None:
         if not callable(loss):
             raise RdcmhError(f"A loss is a function of (outputs, labels), not {loss!r:.60}.")
-        self.loss, self.parameters = loss, parameters
+        self.loss, self.parameters, self.state = loss, parameters, state
         inner = loss.func if isinstance(loss, functools.partial) else loss
         self.name = getattr(inner, "__name__", type(inner).__name__).strip("<>")
         self.digest = _digest(inner)
@@ -39,24 +47,50 @@ class LossFunction:
         ]
         if len(arguments) < 2:
             raise RdcmhError(f"{self.name} must take outputs and labels as its first two arguments.")
-        self.extras = [each.name for each in arguments[2:] if each.name in EXTRAS]
-        others = {each.name: each.default for each in arguments[2:] if each.name not in EXTRAS}
+        self.extras = [
+            each.name
+            for each in arguments[2:]
+            if each.name in EXTRAS or (each.name in EXTRAS_IF_REQUIRED and each.default is each.empty)
+        ]
+        others = {each.name: each.default for each in arguments[2:] if each.name not in self.extras}
         if required := [name for name, default in others.items() if default is inspect.Parameter.empty]:
             raise RdcmhError(
-                f"Give {self.name}'s '{required[0]}' a default, or name it one of {', '.join(EXTRAS)}."
+                f"Give {self.name}'s '{required[0]}' a default, or name it one of "
+                f"{', '.join(EXTRAS + EXTRAS_IF_REQUIRED)}."
             )
         if ("parameters" in self.extras) != (parameters is not None):
             raise RdcmhError(
                 f"{self.name} must take 'parameters' just when `parameters` gives their first values."
+            )
+        if ("state" in self.extras) != (state is not None):
+            raise RdcmhError(
+                f"{self.name} must take 'state', with no default, just when `state` gives its first value."
             )
         self.options = {name: value for name, value in others.items() if isinstance(value, int | float | str)}
 
     def fit(self, problem: Problem, recorder: Recorder) -> Fit:
         config, rng = problem.config, np.random.default_rng([problem.config.seed, 2**31])
         first = self.parameters and self.parameters(rng, config.bits, problem.labels.shape[1])
-        trained = train_networks(problem, LossObjective(config.bits, self, config.options), recorder, first)
+        objective = LossObjective(config.bits, self, config.options)
+        trained = train_networks(problem, objective, recorder, first, self._first_state(problem, rng))
         codes = np.packbits(trained.targets > 0, axis=1) if "codes" in self.extras else None
         return Fit(Model(config.method, config.bits, trained.towers, codes), trained.history)
+
+    def _first_state(self, problem: Problem, rng: np.random.Generator) -> Any:
+        if self.state is None:
+            return None
+        (rows, labels), config = problem.labels.shape, problem.config
+        offered = config.options | {"rng": rng, "bits": config.bits, "labels": labels, "rows": rows}
+        offered |= {"modalities": tuple(problem.views)}
+        asked = inspect.signature(self.state).parameters
+        if unknown := [name for name, x in asked.items() if name not in offered and x.default is x.empty]:
+            raise RdcmhError(
+                f"The `state` of {self.name} takes '{unknown[0]}'. It can name {', '.join(offered)}."
+            )
+        state = self.state(**{name: offered[name] for name in asked if name in offered})
+        if not jax.tree.leaves(state):
+            raise RdcmhError(f"The `state` of {self.name} must return an array, or a dict of arrays.")
+        return jax.tree.map(lambda x: np.asarray(jnp.asarray(x)), state)
 
 
 @dataclass(frozen=True)
@@ -68,12 +102,23 @@ class LossObjective:
     def initial_buffers(self) -> Buffers:
         return {}
 
-    def terms(self, batch: Batch, key: Array) -> dict[str, Array]:
-        offered = dict(
-            zip(EXTRAS, (batch.features, batch.targets, batch.groups, key, batch.parameters), strict=True)
-        )
+    def terms(self, batch: Batch, key: Array) -> Terms | tuple[Terms, Any]:
+        offered = batch._asdict() | {"codes": batch.targets, "key": key}
         extras = {name: offered[name] for name in self.function.extras}
         result = self.function.loss(batch.outputs, batch.labels, **extras, **self.options)
+        if self.function.state is None:
+            return self._by_query(result, batch)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise RdcmhError(f"{self.function.name} takes 'state', so it must return (loss, next state).")
+        before, after = (jax.tree.map(jnp.shape, state) for state in (batch.state, result[1]))
+        if before != after:
+            raise RdcmhError(
+                f"The state of {self.function.name} must keep its shapes, {before}, and became {after}."
+            )
+        state = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), batch.state, result[1])
+        return self._by_query(result[0], batch), state
+
+    def _by_query(self, result: Any, batch: Batch) -> Terms:
         terms = result if isinstance(result, Mapping) else {"total": result}
         for name, value in terms.items() or [("total", None)]:
             if value is None or jnp.shape(value) != ():
@@ -94,7 +139,7 @@ class LossObjective:
 
 
 def _digest(function: Callable[..., Any]) -> str:
-    """Of the function's source, and of the plain values that it reads from around it."""
+    """Hashes the function's source, and the plain values that it reads from around it."""
     function = inspect.unwrap(function)
     try:
         source = inspect.getsource(function if inspect.isroutine(function) else type(function))

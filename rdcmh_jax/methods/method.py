@@ -48,6 +48,7 @@ class Method:
         defaults: Settings | None = None,
         space: Space | None = None,
         parameters: Callable[..., Any] | None = None,
+        state: Callable[..., Any] | None = None,
     ) -> "Method":
         """A method that trains each modality's network to minimise `loss(outputs, labels)`.
 
@@ -55,8 +56,8 @@ class Method:
         (batch, labels) of 0 and 1, all 0 for an unlabeled row. The loss returns a scalar, or a dict of
         scalars that are summed and logged by name. It sees the whole batch on any number of devices.
 
-        It also gets those of `features`, `codes`, `groups`, `key` and `parameters` that it names. Any other
-        argument needs a default, and becomes the setting `options.NAME`.
+        It also gets those of `features`, `hidden`, `codes`, `groups`, `rows`, `step`, `key`, `parameters`
+        and `state` that it names. Any other argument needs a default, and becomes the setting `options.NAME`.
 
         Args:
             loss: A pure JAX function.
@@ -66,8 +67,11 @@ class Method:
                 `(low, high, "log")`.
             parameters: `parameters(rng, bits, labels)` gives the first values of arrays that the loss
                 trains, such as a proxy for each label, from a NumPy generator and the two counts.
+            state: Gives the first values of arrays that last from step to step, such as a memory bank. It
+                gets those of `rng`, `bits`, `labels`, `rows` (the count of training rows), `modalities` and
+                the options that it names. The loss then takes `state`, and returns `(loss, next state)`.
         """
-        function = LossFunction(loss, parameters)
+        function = LossFunction(loss, parameters, state)
         own = {f"options.{option}": value for option, value in function.options.items()}
         return cls(
             name or function.name,

@@ -1,23 +1,24 @@
-"""The losses of MITH (Liu et al., 2023): the likelihood of pairs in and across modalities, and InfoNCE."""
+"""The losses of MITH (Liu et al., 2023): the likelihood of pairs against a memory bank, and InfoNCE."""
 
 from itertools import permutations
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from rdcmh_jax.core.hamming import binarize
 from rdcmh_jax.methods.algebra import dot, mean_where, unit_rows
 from rdcmh_jax.methods.loss_baselines import baseline
 from rdcmh_jax.methods.method import Method, Space
-from rdcmh_jax.methods.options import NOT_NEGATIVE, POSITIVE
-from rdcmh_jax.methods.pairwise import negative_log_likelihood, own_row_loss
+from rdcmh_jax.methods.options import NOT_NEGATIVE
+from rdcmh_jax.methods.pairwise import drawn_rows, negative_log_likelihood, own_row_loss
 from rdcmh_jax.methods.spaces import SUPERVISED
 
 SPACE: Space = {
     **SUPERVISED,
     "options.scale": (4.0, 32.0, "log"),
-    "options.contrast_weight": (0.001, 0.3, "log"),
+    "options.contrast_weight": (0.003, 5.0, "log"),
     "options.quantization_weight": (0.01, 0.8, "log"),
 }
 TEMPERATURE = 0.07
@@ -26,38 +27,65 @@ TEMPERATURE = 0.07
 def mith(
     outputs: dict[str, Array],
     labels: Float[Array, "n labels"],
-    scale: float = 8.0,
+    hidden: dict[str, Array],
+    state: dict[str, Array],
+    rows: Int[Array, " n"],
+    key: Array,
+    scale: float = 32.0,
     within_weight: float = 0.1,
-    contrast_weight: float = 0.02,
-    quantization_weight: float = 0.05,
-) -> dict[str, Array]:
-    """Two items share a label with probability `sigmoid(scale a.b / bits)`, with `b` held fixed.
+    contrast_weight: float = 5.0,
+    quantization_weight: float = 0.8,
+    contrast_codes: bool = False,
+    bank: int = 1024,
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """An item and a banked one, `b`, share a label with probability `sigmoid(scale a.b / bits)`.
 
-    The weights are relative to that likelihood across modalities.
+    The bank holds each training row's latest outputs. A step reads `bank` of its rows, or with 0 the batch.
+    InfoNCE matches the own pair's hidden features, or with `contrast_codes` its codes. The weights are
+    relative to the likelihood across modalities.
     """
-    codes, labeled = [jnp.tanh(x) for x in outputs.values()], jnp.any(labels > 0, axis=1)
-    known, similar = labeled[:, None] & labeled, dot(labels, labels.T) > 0
+    codes = jnp.stack([jnp.tanh(x) for x in outputs.values()])
+    banked, banked_labels = jax.lax.stop_gradient(codes), labels
+    if bank:
+        state = {
+            "codes": state["codes"].at[:, rows].set(banked),
+            "labels": state["labels"].at[rows].set(labels),
+        }
+        drawn = drawn_rows(key, len(state["labels"]), bank)
+        banked, banked_labels = state["codes"][:, drawn], state["labels"][drawn]
+    known = jnp.any(labels > 0, axis=1)[:, None] & jnp.any(banked_labels > 0, axis=1)
+    similar = dot(labels, banked_labels.T) > 0
 
-    def likelihood(a: Array, b: Array) -> Array:
-        logits = scale * dot(a, jax.lax.stop_gradient(b).T) / a.shape[1]
+    def likelihood(a: int, b: int) -> Array:
+        logits = scale * dot(codes[a], banked[b].T) / codes.shape[2]
         return mean_where(negative_log_likelihood(logits, similar), known)
 
-    stacked, pairs = jnp.stack(codes), list(permutations(codes, 2))
-    contrast = [own_row_loss(dot(unit_rows(a), unit_rows(b).T) / TEMPERATURE) for a, b in pairs]
-    rounding = jnp.mean((stacked - binarize(stacked.sum(axis=0))) ** 2, axis=(1, 2))
+    features = list(codes if contrast_codes else hidden.values())
+    width = min(x.shape[1] for x in features)  # the heads' layers may differ in width
+    units, pairs = [unit_rows(x[:, :width]) for x in features], list(permutations(range(len(codes)), 2))
+    contrast = [own_row_loss(dot(units[a], units[b].T) / TEMPERATURE) for a, b in pairs]
+    rounding = jnp.mean((codes - binarize(codes.sum(axis=0))) ** 2, axis=(1, 2))
     return {
         "across": jnp.stack([likelihood(a, b) for a, b in pairs]).sum() / (len(codes) - 1),
-        "within": within_weight * jnp.stack([likelihood(x, x) for x in codes]).sum(),
+        "within": within_weight * jnp.stack([likelihood(a, a) for a in range(len(codes))]).sum(),
         "contrast": contrast_weight * jnp.stack(contrast).mean(),
         "quantization": quantization_weight * rounding.sum(),
+    }, state
+
+
+def empty_bank(
+    rows: int, bits: int, labels: int, modalities: tuple[str, ...], bank: int
+) -> dict[str, np.ndarray]:
+    """A row counts as unlabeled, and so is in no pair, until it has been in a batch."""
+    kept = rows if bank else 0
+    return {
+        "codes": np.zeros((len(modalities), kept, bits), np.float32),
+        "labels": np.zeros((kept, labels), np.float32),
     }
 
 
 METHOD = baseline(
-    Method.from_loss(mith, space=SPACE),
-    {
-        "scale": POSITIVE,
-        **dict.fromkeys(("within_weight", "contrast_weight", "quantization_weight"), NOT_NEGATIVE),
-    },
+    Method.from_loss(mith, space=SPACE, state=empty_bank),
+    dict.fromkeys(("scale", "within_weight", "contrast_weight", "quantization_weight", "bank"), NOT_NEGATIVE),
     supervised=True,
 )

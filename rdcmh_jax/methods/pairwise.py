@@ -5,7 +5,7 @@ from itertools import permutations
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from rdcmh_jax.methods.algebra import dot
 from rdcmh_jax.training.objective import Batch
@@ -22,6 +22,11 @@ def negative_log_likelihood(logits: Array, similar: Array) -> Array:
 def own_row_loss(logits: Float[Array, "n n"]) -> Float[Array, ""]:
     """The mean cross-entropy of picking each row's own column."""
     return jnp.mean(jax.nn.logsumexp(logits, axis=1) - jnp.diag(logits))
+
+
+def drawn_rows(key: Array, rows: int, most: int) -> Int[Array, " drawn"]:
+    """Picks the rows of a memory bank that a step reads: all of them, or `most` at random."""
+    return jnp.arange(rows) if rows <= most else jax.random.randint(key, (most,), 0, rows)
 
 
 def mean_pair_loss(

@@ -17,7 +17,7 @@ from rdcmh_jax.methods.pseudo_labels import label_count, pseudo_labels
 from rdcmh_jax.methods.sign_update import update_codes
 from rdcmh_jax.methods.spaces import SUPERVISED
 from rdcmh_jax.model.model import Model
-from rdcmh_jax.training.loop import train_networks
+from rdcmh_jax.training.loop import Trained, train_networks
 from rdcmh_jax.training.objective import Batch, Buffers
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
@@ -152,12 +152,13 @@ class RankingObjective:
     def initial_buffers(self) -> Buffers:
         return {}
 
+    def relaxed(self, outputs: Array) -> Array:
+        """Returns what stands in for the codes in the distances."""
+        return jnp.tanh(outputs) if self.options.relaxation == "tanh" else straight_through_sign(outputs)
+
     def terms(self, batch: Batch, key: Array) -> dict[str, Array]:
-        options, smooth = self.options, self.options.relaxation == "tanh"
-        codes = {
-            name: jnp.tanh(x) if smooth else straight_through_sign(x) for name, x in batch.outputs.items()
-        }
-        pulled = codes if smooth else batch.outputs
+        options, codes = self.options, {name: self.relaxed(x) for name, x in batch.outputs.items()}
+        pulled = codes if options.relaxation == "tanh" else batch.outputs
         quantization = sum(quantization_loss(x, batch.targets)[batch.queries] for x in pulled.values())
         terms = {}
         if options.ranking_weight:
@@ -183,7 +184,8 @@ class RankingObjective:
         return update_codes(np.asarray(summed), labels, self.options.label_pull), buffers
 
 
-def fit(problem: Problem, recorder: Recorder) -> Fit:
+def train_ranking(problem: Problem, objective: RankingObjective, recorder: Recorder) -> Trained:
+    """Checks the loss's settings, guesses the labels of unlabeled rows, and trains the networks."""
     config = problem.config
     if config.loss.triplets == "all" and config.loss.hinge != "soft":
         raise RdcmhError(
@@ -196,7 +198,12 @@ def fit(problem: Problem, recorder: Recorder) -> Fit:
     if reads_labels and config.loss.guess_labels and not problem.labels.any(axis=1).all():
         guessed = recorder.once("pseudo-labels", lambda: {"labels": pseudo_labels(problem)})
         problem = dataclasses.replace(problem, labels=guessed["labels"], label_count=label_count(problem))
-    trained = train_networks(problem, RankingObjective(config.bits, config.loss), recorder)
+    return train_networks(problem, objective, recorder)
+
+
+def fit(problem: Problem, recorder: Recorder) -> Fit:
+    config = problem.config
+    trained = train_ranking(problem, RankingObjective(config.bits, config.loss), recorder)
     model = Model(config.method, config.bits, trained.towers, np.packbits(trained.targets > 0, axis=1))
     return Fit(model, trained.history)
 

@@ -18,6 +18,7 @@ from rdcmh_jax.methods import (
     kernel_ridge,
     mith,
     rdcmh,
+    rdcmh_decoder,
     scm_orth,
     scm_seq,
     seph,
@@ -43,7 +44,7 @@ _READ_NO_LABELS = (
     djsrh.METHOD,
     ucch.METHOD,
 )
-_RDCMH = (rdcmh.METHOD, rdcmh.TWO_BIN, rdcmh.AS_PRINTED)
+_RDCMH = (rdcmh.METHOD, rdcmh.TWO_BIN, rdcmh_decoder.METHOD, rdcmh.AS_PRINTED)
 METHODS: dict[str, Method] = {method.name: method for method in (*_RDCMH, *_NEED_LABELS, *_READ_NO_LABELS)}
 NEED_LABELS = frozenset(method.name for method in _NEED_LABELS)
 READ_NO_LABELS = frozenset(method.name for method in _READ_NO_LABELS)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdcmh_jax.core.devices import replicate
+from rdcmh_jax.core.devices import replicate, to_numpy
 from rdcmh_jax.errors import TrainingError
 from rdcmh_jax.model.tower import Tower
 from rdcmh_jax.progress import progress_bar
-from rdcmh_jax.training.objective import Buffers, Objective
+from rdcmh_jax.training.objective import OBJECTIVE, Buffers, Objective
 from rdcmh_jax.training.problem import History, Problem
 from rdcmh_jax.training.recorder import Recorder
 from rdcmh_jax.training.trainer import Trainer
@@ -25,14 +25,16 @@ class Trained(NamedTuple):
     targets: np.ndarray  # for every training row
     buffers: Buffers
     history: History
+    outputs: dict[str, np.ndarray]  # of every training row
+    parameters: Any  # the objective's own
 
 
 def train_networks(
-    problem: Problem, objective: Objective, recorder: Recorder, parameters: Any = None
+    problem: Problem, objective: Objective, recorder: Recorder, parameters: Any = None, state: Any = None
 ) -> Trained:
     """Trains a network for each modality, going on from the recorder's newest checkpoint if it has one."""
     config = problem.config.train
-    trainer = Trainer(problem, objective, parameters, recorder.once)
+    trainer = Trainer(problem, objective, parameters, state, recorder.once)
     progress, history = recorder.restore(trainer.initial)
     progress = progress._replace(state=replicate(progress.state))
     done, phases = len(history.get("step", [])), -(-config.steps // config.phase_steps)
@@ -61,8 +63,10 @@ def train_networks(
             recorder.phase_ended(progress, history)
         recorder.save(progress, history)
 
-    targets, buffers = trainer.targets(progress, np.arange(len(problem.labels)))
-    return Trained(trainer.towers(progress.state), targets, buffers, history)
+    outputs = trainer.outputs(progress.state, np.arange(len(problem.labels)))
+    targets, buffers = objective.targets(outputs, problem.labels, progress.memory)
+    learned = to_numpy(progress.state.params.get(OBJECTIVE))
+    return Trained(trainer.towers(progress.state), targets, buffers, history, outputs, learned)
 
 
 def converged(losses: list[float], tolerance: float) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 OBJECTIVE = "(objective)"
-"""Where an objective's own parameters lie among the modalities'."""
+"""Where an objective's own parameters lie among the modalities' parameters, and its state among their
+statistics."""
 
 Buffers = dict[str, np.ndarray]
 """Arrays of fixed shape that an objective keeps from phase to phase, such as codebooks."""
@@ -23,6 +24,13 @@ class Batch(NamedTuple):
     queries: Int[Array, " queries"]
     groups: Any = None  # (n,): equal for the rows of one picture
     parameters: Any = None  # the objective's own, which are trained with the networks
+    state: Any = None  # what the objective returned at the step before
+    step: Any = None
+    rows: Any = None  # (n,): each row's number among the training rows
+    hidden: Any = None  # by modality, what the network's last linear layer read
+
+
+Terms = dict[str, Float[Array, " queries"]]
 
 
 class Objective(Protocol):
@@ -32,13 +40,17 @@ class Objective(Protocol):
 
     def initial_buffers(self) -> Buffers: ...
 
-    def terms(self, batch: Batch, key: Array) -> dict[str, Float[Array, " queries"]]:
-        """Each query's loss, term by term. Their sum is minimised. `key` is the same on every device."""
+    def terms(self, batch: Batch, key: Array) -> Terms | tuple[Terms, Any]:
+        """Returns each query's loss, term by term. Their sum is minimised.
+
+        An objective with a state returns the next one too. `key` is the same on every device, and so must
+        the state be.
+        """
 
     def targets(
         self, outputs: Mapping[str, np.ndarray], labels: np.ndarray, buffers: Buffers
     ) -> tuple[np.ndarray, Buffers]:
-        """The step between phases: from some rows' outputs, what they are pulled towards (B, for RDCMH).
+        """Computes what some rows' outputs are pulled towards (B, for RDCMH), between phases.
 
         It is called on the rows of the coming phase, always as many, and at the end on all rows.
         """

@@ -36,6 +36,7 @@ class Shard(NamedTuple):
     labels: Any
     targets: Any
     groups: Any
+    rows: Any
 
 
 def build_gradients(branches: Mapping[str, Branch], objective: Objective, batch_size: int) -> Callable:
@@ -44,34 +45,44 @@ def build_gradients(branches: Mapping[str, Branch], objective: Objective, batch_
     def gather(x: Array) -> Array:
         return jax.lax.all_gather(x, AXIS, tiled=True)[:batch_size]  # less the padding
 
-    def loss(params: Tree, state: State, fixed: Tree, shard: Shard) -> tuple[Array, tuple[Tree, Tree]]:
+    def loss(params: Tree, state: State, fixed: Tree, shard: Shard) -> tuple[Array, tuple]:
         device, rows = jax.lax.axis_index(AXIS), len(shard.labels)
         positions = device * rows + jnp.arange(rows)
         queries = positions % batch_size
         keys = jax.random.split(jax.random.fold_in(state.key, state.step), (len(branches) + 1, 2))
 
-        outputs, features, statistics = {}, {}, {}
+        outputs, hidden, features, statistics = {}, {}, {}, {}
         for (name, branch), (dropout_key, shared_key) in zip(branches.items(), keys[1:], strict=True):
             noise = Noise(
                 jax.random.fold_in(dropout_key, device),
                 jax.random.uniform(shared_key, (batch_size,))[queries],
             )
             inputs = shard.features[name] if shard.inputs[name] is None else shard.inputs[name]
-            own, statistics[name] = branch.apply(
-                state._replace(params=params).weights(fixed, name), inputs, noise
-            )
-            outputs[name] = gather(own)
+            own = branch.apply(state._replace(params=params).weights(fixed, name), inputs, noise)
+            outputs[name], hidden[name] = gather(own.values), gather(own.hidden)
+            statistics[name] = own.statistics
             features[name] = gather(fixed[name]["scaler"].uncentred(shard.features[name]))
 
         labels, targets, groups = map(gather, (shard.labels, shard.targets, shard.groups))
-        batch = Batch(outputs, features, labels, targets, queries, groups, params.get(OBJECTIVE))
+        batch = Batch(
+            *(outputs, features, labels, targets, queries, groups),
+            parameters=params.get(OBJECTIVE),
+            state=state.statistics.get(OBJECTIVE),
+            step=state.step,
+            rows=gather(shard.rows),
+            hidden=hidden,
+        )
+        result = objective.terms(batch, keys[0, 0])
+        by_query, carried = (result[0], {OBJECTIVE: result[1]}) if isinstance(result, tuple) else (result, {})
         weight = (positions < batch_size) * jax.lax.axis_size(AXIS) / batch_size
-        terms = {name: jnp.sum(weight * term) for name, term in objective.terms(batch, keys[0, 0]).items()}
-        return jnp.asarray(sum(terms.values())), (terms, statistics)
+        terms = {name: jnp.sum(weight * term) for name, term in by_query.items()}
+        return jnp.asarray(sum(terms.values())), (terms, statistics, carried)
 
     def gradients(state: State, fixed: Tree, shard: Shard) -> tuple[Tree, Tree, Tree]:
-        own, (terms, statistics) = jax.grad(loss, has_aux=True)(state.params, state, fixed, shard)
-        return jax.lax.pmean((own, terms, statistics), AXIS)
+        own, (terms, statistics, carried) = jax.grad(loss, has_aux=True)(state.params, state, fixed, shard)
+        own, terms, statistics = jax.lax.pmean((own, terms, statistics), AXIS)
+        # Every device makes the objective's state from the whole batch, so it needs no averaging.
+        return own, terms, statistics | carried
 
     return gradients
 
@@ -114,7 +125,7 @@ def build_encode(branches: Mapping[str, Branch]) -> Callable:
     def encode(shared: tuple[State, Tree], inputs: Mapping[str, Array]) -> dict[str, Array]:
         state, fixed = shared
         outputs = {
-            name: branch.apply(state.weights(fixed, name), inputs[name])[0]
+            name: branch.apply(state.weights(fixed, name), inputs[name]).values
             for name, branch in branches.items()
         }
         return jax.lax.all_gather(outputs, AXIS, tiled=True)

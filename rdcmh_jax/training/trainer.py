@@ -31,9 +31,14 @@ class Progress(NamedTuple):
 
 class Trainer:
     def __init__(
-        self, problem: Problem, objective: Objective, parameters: Any = None, once: Once = compute_now
+        self,
+        problem: Problem,
+        objective: Objective,
+        parameters: Any = None,
+        state: Any = None,
+        once: Once = compute_now,
     ) -> None:
-        """`parameters` are the objective's own first ones, if it has any to train."""
+        """`parameters` and `state` are the objective's own first ones, if it has any."""
         self.config, self.labels, self.objective = problem.config.train, problem.labels, objective
         self.groups, train, seed = problem.groups, problem.config.train, problem.config.seed
         self.branches = {
@@ -52,14 +57,16 @@ class Trainer:
         params, statistics, fixed = ({name: own[part] for name, own in weights.items()} for part in range(3))
         if parameters is not None:
             params[OBJECTIVE] = parameters
-        state = State(np.int32(0), draw_key(rng), params, statistics, jax.jit(optimizer.init)(params))
+        if state is not None:
+            statistics[OBJECTIVE] = state
+        first = State(np.int32(0), draw_key(rng), params, statistics, jax.jit(optimizer.init)(params))
         hosts.wait_for_all()  # some may have taken far longer over their features
         self.fixed = replicate(to_numpy(fixed))
 
         items = len(self.labels)
         self.phase_items = min(items, train.phase_steps * train.batch_size)
         targets = np.zeros((self.phase_items, objective.width), np.float32)
-        self.initial = Progress(to_numpy(state), targets, objective.initial_buffers())
+        self.initial = Progress(to_numpy(first), targets, objective.initial_buffers())
 
         self.end_to_end = any(branch.is_heavy for branch in self.branches.values())
         row_bytes = 4 * sum(view.matrix.shape[1] for view in problem.views.values())
@@ -98,17 +105,22 @@ class Trainer:
             labels=self.labels[own].astype(np.float32),
             targets=targets[np.searchsorted(target_rows, own)].astype(np.float32),
             groups=self.groups[own].astype(np.int32),
+            rows=own.astype(np.int32),
         )
 
     def targets(self, progress: Progress, rows: np.ndarray) -> tuple[np.ndarray, Buffers]:
+        return self.objective.targets(self.outputs(progress.state, rows), self.labels[rows], progress.memory)
+
+    def outputs(self, state: State, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Encodes some training rows in every modality, with no dropout."""
         size = self.config.batch_size if self.end_to_end else min(ENCODE_ROWS, self.phase_items)
         outputs = {name: np.empty((len(rows), self.objective.width), np.float32) for name in self.branches}
         for start in range(0, len(rows), size):
             chunk = rows[start : start + size]
-            encoded = self.encode((progress.state, self.fixed), self.encode_inputs(np.resize(chunk, size)))
+            encoded = self.encode((state, self.fixed), self.encode_inputs(np.resize(chunk, size)))
             for name, values in to_numpy(encoded).items():
                 outputs[name][start : start + size] = values[: len(chunk)]
-        return self.objective.targets(outputs, self.labels[rows], progress.memory)
+        return outputs
 
     def encode_inputs(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         own = own_shard(rows)

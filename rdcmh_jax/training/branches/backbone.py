@@ -67,9 +67,8 @@ class BackboneBranch(Branch):
                 {},
             )
         x = x if self.from_scratch else weights.fixed["scaler"](x)
-        return self.dense(weights, self.thinned(x, noise), noise), moved.get(
-            "batch_stats", weights.statistics
-        )
+        outputs = self.dense(weights, self.thinned(x, noise), noise)
+        return outputs._replace(statistics=moved.get("batch_stats", weights.statistics))
 
     def tower(self, weights: Weights) -> Tower:
         scaler = self.view.scaler

@@ -7,14 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rdcmh_jax.encoders.heads import Head
+from rdcmh_jax.encoders.heads import Head, layer_names
 from rdcmh_jax.encoders.mlp import MLP, drop, initial_parameters
 from rdcmh_jax.model.tower import Tower
 from rdcmh_jax.training.problem import View
 
 Tree = dict[str, Any]
-Outputs = tuple[Float[Array, "batch width"], Tree]
-"""A batch's outputs, and the new batch statistics."""
+
+
+class Outputs(NamedTuple):
+    """What a network makes of a batch."""
+
+    values: Float[Array, "batch width"]
+    hidden: Float[Array, "batch units"]  # the last hidden layer's, or the values where there is none
+    statistics: Tree  # the new batch statistics
 
 
 class Weights(NamedTuple):
@@ -49,8 +55,8 @@ class Branch:
         return self.head_alone(initial_parameters(self.mlp, self.view.matrix.shape[1], rng))
 
     def apply(self, weights: Weights, x: Any, noise: Noise | None = None) -> Outputs:
-        """In training mode if there is `noise`."""
-        return self.dense(weights, self.thinned(weights.fixed["scaler"](x), noise), noise), weights.statistics
+        """Runs the network, in training mode if there is `noise`."""
+        return self.dense(weights, self.thinned(weights.fixed["scaler"](x), noise), noise)
 
     def tower(self, weights: Weights) -> Tower:
         return self.view.tower(self.head(weights))
@@ -64,9 +70,20 @@ class Branch:
         rate = self.view.config.input_dropout
         return drop(jax.random.fold_in(noise.dropout, 1), x, rate) if noise and rate else x
 
-    def dense(self, weights: Weights, x: Array, noise: Noise | None) -> Any:
+    def dense(self, weights: Weights, x: Array, noise: Noise | None) -> Outputs:
         rngs = {"dropout": noise.dropout} if noise else {}
-        return self.mlp.apply({"params": weights.params["head"]}, x, train=noise is not None, rngs=rngs)
+        values, captured = self.mlp.apply(
+            {"params": weights.params["head"]},
+            x,
+            train=noise is not None,
+            rngs=rngs,
+            capture_intermediates=True,
+        )
+        hidden = values
+        if self.mlp.hidden:
+            (before_relu,) = captured["intermediates"][layer_names(len(self.mlp.hidden))[-2]]["__call__"]
+            hidden = jax.nn.relu(before_relu).astype(jnp.float32)
+        return Outputs(values, hidden, weights.statistics)
 
     def head(self, weights: Weights) -> Head:
         return Head({"dense": weights.params["head"]}, self.mlp.width, self.mlp.hidden)

@@ -40,7 +40,7 @@ class LabelScoreBranch(Branch):
         x = spread(x) if self.view.config.head == "classifier" else x
         if features is not None:
             x = side_by_side(x, self.thinned(weights.fixed["scaler"](features), noise))
-        return self.dense(weights, x, noise), weights.statistics
+        return self.dense(weights, x, noise)
 
     def head(self, weights: Weights) -> Head:
         head, config = super().head(weights), self.view.config

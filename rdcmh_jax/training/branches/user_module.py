@@ -26,8 +26,10 @@ class ModuleBranch(Branch):
         x = x if self.is_heavy else self.thinned(weights.fixed["scaler"](x), noise)
         variables = {"params": weights.params["head"], **weights.statistics}
         if noise is None:
-            return self.network.apply(variables, x), weights.statistics
-        return self.network.apply_in_training(variables, x, noise.dropout)
+            values, statistics = self.network.apply(variables, x), weights.statistics
+        else:
+            values, statistics = self.network.apply_in_training(variables, x, noise.dropout)
+        return Outputs(values, values, statistics)
 
     def tower(self, weights: Weights) -> Tower:
         head = dataclasses.replace(
