@@ -36,9 +36,7 @@ def main() -> None:
     parser.add_argument("--config", default="flickr8k")
     parser.add_argument("--numbers", type=int, default=128, help="of 32 bits each")
     args = parser.parse_args()
-    tried = [
-        {"bits": args.numbers, "baseline.ridge": ridge, "options.power": power} for ridge, power in TRIED
-    ]
+    tried = [{"bits": args.numbers, "options.ridge": ridge, "options.power": power} for ridge, power in TRIED]
     best = max(tried, key=lambda each: both_directions(args.config, each | {"data.validation": True}).sum())
     print(f"Chosen on validation rows: {best}. Recall at {CUTOFFS}, image to text and then text to image:")
     print(both_directions(args.config, best).round(3))

@@ -11,7 +11,7 @@ RDCMH: Settings = {
     **{"train.steps": 1500, "train.batch_size": 384, "train.group_size": 1},
     **{"train.learning_rate": 0.003, "train.weight_decay": 0.1},
 }
-CCA: Settings = {"baseline.ridge": 0.1, "options.power": 1.0, "options.components": 48}
+CCA: Settings = {"options.ridge": 0.1, "options.power": 1.0, "options.components": 48}
 
 
 def get_config() -> Config:

@@ -38,9 +38,8 @@ START: dict[str, Settings] = {
         ("rdcmh without labels", "rdcmh-two-bin without labels"), MLPS | TWO_BINS | WITHOUT_LABELS
     ),
     **dict.fromkeys(("chn", "cdq", "dchmt", "dsph", "mith"), KERNELS),
-    "dcmh": KERNELS
-    | {"options.scale": 8.0, "baseline.balance_pairs": False, "baseline.balance_weight": 0.01},
-    "kernel-ridge": {"baseline.anchors": 10000},
+    "dcmh": KERNELS | {"options.scale": 8.0, "options.balance_pairs": False, "options.balance_weight": 0.01},
+    "kernel-ridge": {"options.anchors": 10000},
     **dict.fromkeys(("djsrh", "ucch"), MLPS),
 }
 
@@ -48,14 +47,14 @@ START: dict[str, Settings] = {
 TUNED: dict[str, Settings] = {
     "cdq": {
         "train.learning_rate": 0.0033,
-        "baseline.product_scale": 0.031,
-        "baseline.quantization_weight": 0.0062,
+        "options.product_scale": 0.031,
+        "options.quantization_weight": 0.0062,
     },
     "chn": {
         "train.learning_rate": 0.018,
-        "baseline.margin": 0.55,
-        "baseline.quantization_weight": 0.28,
-        "baseline.balance_pairs": False,
+        "options.margin": 0.55,
+        "options.quantization_weight": 0.28,
+        "options.balance_pairs": False,
     },
     "dchmt": {"train.learning_rate": 0.0077, "options.margin": 0.96},
     "dsph": {"train.learning_rate": 0.0013, "options.threshold": -0.0089, "options.pair_weight": 0.4},
@@ -85,10 +84,10 @@ TUNED: dict[str, Settings] = {
         "options.contrast_share": 0.66,
         "options.shift": 0.21,
     },
-    "cmssh": {"baseline.ridge": 70.0},
-    "kernel-ridge": {"baseline.sharpness": 0.52, "baseline.ridge": 0.15},
-    "scm-seq": {"baseline.ridge": 3.9},
-    "seph": {"baseline.sharpness": 2.4, "baseline.ridge": 0.0033},
+    "cmssh": {"options.ridge": 70.0},
+    "kernel-ridge": {"options.sharpness": 0.52, "options.ridge": 0.15},
+    "scm-seq": {"options.ridge": 3.9},
+    "seph": {"options.sharpness": 2.4, "options.ridge": 0.0033},
 }
 
 

@@ -1,29 +1,58 @@
-"""Settings that only the baselines read. docs/settings.md says which method reads which."""
+"""The keys `baseline.NAME` of earlier releases, and how they map to today's `options.NAME`.
 
+Methods read only their options. A run's config repeats each under its old key, for programs that read that.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from rdcmh_jax.config.checks import AUTO, Section, within
+
+_READ_BY = {
+    "cmssh": ("ridge", "sample_size"),
+    "scm-seq": ("ridge",),
+    "scm-orth": ("ridge",),
+    "cca-itq": ("ridge",),
+    "seph": ("quantization_weight", "sharpness", "ridge", "anchors", "sample_size"),
+    "kernel-ridge": ("sharpness", "ridge", "anchors"),
+    "dcmh": ("quantization_weight", "balance_weight", "balance_pairs"),
+    "chn": ("margin", "quantization_weight", "balance_pairs"),
+    "cdq": ("product_scale", "quantization_weight", "balance_pairs"),
+}
 
 
 @dataclass(frozen=True)
 class BaselineConfig(Section):
-    """Settings that several baselines share. Each takes its method's default."""
+    """Older names for some of the baselines' options: `baseline.ridge` is `options.ridge`."""
 
     ridge: float = within(0, default=AUTO, exclusive=True)
-    """Added to a covariance or kernel matrix."""
     sharpness: float = within(0, default=AUTO, exclusive=True)
-    """The kernel is `exp(-sharpness d² / mean d²)`."""
     anchors: int = within(2, 16384, default=AUTO)
-    """The most anchors of a kernel."""
     sample_size: int = within(2, 10000, default=AUTO)
-    """The most labeled rows that are used."""
     quantization_weight: float = within(0, default=AUTO)
-    """The pull of the outputs to their codes."""
     balance_weight: float = within(0, default=AUTO)
-    """The pull of each bit's mean to 0."""
     balance_pairs: bool = AUTO
-    """Whether a batch's similar pairs weigh as much in all as its dissimilar ones."""
     margin: float = within(0, 1, default=AUTO, exclusive=True)
-    """The cosine that a similar pair should reach."""
     product_scale: float = within(0, default=AUTO, exclusive=True)
-    """What turns an inner product into the log-odds of sharing a label."""
+
+
+def renamed_keys(method: str) -> dict[str, str]:
+    """Returns today's key for each old key that the method read."""
+    return {f"baseline.{name}": f"options.{name}" for name in _READ_BY.get(method, ())}
+
+
+def with_current_keys(settings: Mapping[str, Any], method: str) -> dict[str, Any]:
+    """Returns the settings that have a value, under today's keys. Of two spellings, the later counts.
+
+    >>> with_current_keys({"baseline.ridge": 2, "baseline.margin": 1, "bits": None}, "cmssh")
+    {'options.ridge': 2, 'baseline.margin': 1}
+    """
+    renamed = renamed_keys(method)
+    return {renamed.get(key, key): value for key, value in settings.items() if value is not None}
+
+
+def with_released_keys(settings: Mapping[str, Any], method: str) -> dict[str, Any]:
+    """Returns the settings under the old keys, by which folders of experiments and trials know a run."""
+    old = {new: key for key, new in renamed_keys(method).items()}
+    return {old.get(key, key): value for key, value in settings.items()}

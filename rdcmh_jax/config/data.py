@@ -4,7 +4,7 @@ import codecs
 from collections.abc import Collection
 from dataclasses import dataclass, fields
 
-from rdcmh_jax.config.checks import checked
+from rdcmh_jax.config.checks import AUTO, checked
 from rdcmh_jax.errors import RdcmhError, suggest
 
 NAMED_SETS = ("wiki", "emoji", "fashion", "flickr8k", "mirflickr", "nuswide")
@@ -68,6 +68,8 @@ class DataConfig:
     """Train only on rows that have a label."""
     missing_label_fraction: float = 0.0
     """The share of the positive training labels that is hidden."""
+    flipped_label_fraction: float = AUTO
+    """The share of the positive training labels that is swapped for wrong ones. Scores use the true ones."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -82,8 +84,8 @@ class DataConfig:
         for key in ("seed", "queries", "train_size"):
             if getattr(self, key) < 0:
                 raise RdcmhError(f"data.{key} must be 0 or more, not {getattr(self, key)}.")
-        for key in ("unlabeled_fraction", "missing_label_fraction"):
-            if not 0 <= getattr(self, key) <= 1:
+        for key in ("unlabeled_fraction", "missing_label_fraction", "flipped_label_fraction"):
+            if not 0 <= (getattr(self, key) or 0) <= 1:
                 raise RdcmhError(f"data.{key} must be between 0 and 1, not {getattr(self, key)}.")
         if self.items_in not in ("", "rows", "columns"):
             raise RdcmhError(f"data.items_in must be rows or columns, not '{self.items_in}'.")

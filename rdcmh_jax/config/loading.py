@@ -5,9 +5,9 @@ import runpy
 from pathlib import Path
 from typing import Any
 
+from rdcmh_jax.config import version_1, version_2
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.config.schema import Config, Settings
-from rdcmh_jax.config.version_1 import is_version_1, upgrade
 from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.files import read_json
 
@@ -43,13 +43,13 @@ def load_config(source: str | Path) -> Config:
 
 
 def config_from_json(tree: Any, source: object) -> Config:
-    """The config that `dataclasses.asdict` gave, in this version or an earlier one."""
+    """Reads back a config that `dataclasses.asdict` gave, in this version or an earlier one."""
     if not isinstance(tree, dict):
         raise RdcmhError(f"{source} holds no settings: it must be a JSON object.")
     whole = {name: tree[name] for name in ("defaults", "automatic") if name in tree}
     settings = dotted({name: part for name, part in tree.items() if name not in whole})
     config = dataclasses.replace(override(Config(), settings), **whole)
-    return upgrade(config) if is_version_1(settings) else config
+    return version_1.upgrade(config) if version_1.is_version_1(settings) else version_2.upgrade(config)
 
 
 def dotted(tree: Any, prefix: str = "") -> Settings:

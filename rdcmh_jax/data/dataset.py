@@ -180,7 +180,7 @@ def validation_version(dataset: Dataset, seed: int = 0) -> Dataset:
 
 
 def with_hidden_labels(dataset: Dataset, config: DataConfig) -> Dataset:
-    """Applies `unlabeled_fraction`, `missing_label_fraction` and `drop_unlabeled` to `train_labels`."""
+    """Hides and flips `train_labels`, and drops unlabeled rows, as the config asks."""
     train = dataset.train
     groups = None if dataset.groups is None else dataset.groups[train]
     visible = visible_labels(dataset.train_labels, groups, config)
@@ -188,7 +188,8 @@ def with_hidden_labels(dataset: Dataset, config: DataConfig) -> Dataset:
         labeled = visible.any(axis=1)
         train, visible = train[labeled], visible[labeled]
     check_enough_training_rows(len(train), len(dataset))
-    idle = [key for key in ("unlabeled_fraction", "missing_label_fraction") if getattr(config, key)]
+    fractions = ("unlabeled_fraction", "missing_label_fraction", "flipped_label_fraction")
+    idle = [key for key in fractions if getattr(config, key)]
     warnings = [
         f"`data.{key}` is ignored, since there are no labels." for key in idle if not visible.shape[1]
     ]

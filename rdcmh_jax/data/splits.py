@@ -14,7 +14,7 @@ from rdcmh_jax.errors import RdcmhError
 
 MIN_TRAINING_ROWS = 8
 # A stream for each draw, so that changing one setting leaves the other draws as they were.
-_QUERIES, _TRAINING, _VALIDATION, _UNLABELED, _MISSING = range(5)
+_QUERIES, _TRAINING, _VALIDATION, _UNLABELED, _MISSING, _FLIPPED, _WRONG = range(7)
 
 
 def default_queries(items: int) -> int:
@@ -75,8 +75,10 @@ def overlap_warnings(split: Split) -> tuple[str, ...]:
 
 
 def visible_labels(labels: np.ndarray, groups: np.ndarray | None, config: DataConfig) -> np.ndarray:
-    """Returns the training rows' labels, less those that the config's two fractions hide."""
+    """Returns the training rows' labels, with those that the config's fractions flip or hide."""
     visible, positions = labels.copy(), np.arange(len(labels))
+    if config.flipped_label_fraction:
+        visible = _flipped(labels, groups, config.flipped_label_fraction, config.seed)
     hidden = round(config.unlabeled_fraction * len(first_rows(positions, groups)))
     visible[_sample_pictures(positions, groups, hidden, config.seed, _UNLABELED)] = 0
     if config.missing_label_fraction:
@@ -88,6 +90,19 @@ def visible_labels(labels: np.ndarray, groups: np.ndarray | None, config: DataCo
         missing = round(config.missing_label_fraction * len(first_rows(entries, pairs)))
         visible.flat[positives[_sample_pictures(entries, pairs, missing, config.seed, _MISSING)]] = 0
     return visible
+
+
+def _flipped(labels: np.ndarray, groups: np.ndarray | None, share: float, seed: int) -> np.ndarray:
+    """Swaps a share of the pictures' labels, each for one that its picture lacks, while there is one."""
+    picture = np.arange(len(labels)) if groups is None else np.unique(groups, return_inverse=True)[1]
+    true = np.zeros((picture.max(initial=-1) + 1, labels.shape[1]), bool)
+    np.logical_or.at(true, picture, labels > 0)
+    removed = np.zeros_like(true)
+    removed.flat[_sample(np.flatnonzero(true), round(share * true.sum()), seed, _FLIPPED)] = True
+    removed &= removed.cumsum(axis=1) <= (~true).sum(axis=1, keepdims=True)
+    draws = np.random.RandomState([seed % 2**32, _WRONG]).random_sample(true.shape)
+    added = (draws + true).argsort(axis=1).argsort(axis=1) < removed.sum(axis=1, keepdims=True)
+    return ((labels > 0) & ~removed[picture] | added[picture]).astype(labels.dtype)
 
 
 def check_enough_training_rows(count: int, items: int) -> None:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import cache, cached_property
 
 from rdcmh_jax.config.automatic import chosen_only
+from rdcmh_jax.config.baselines import with_released_keys
 from rdcmh_jax.config.overrides import OPTIONS, flatten, override, with_defaults
 from rdcmh_jax.config.schema import BELONGS_TO, INCIDENTAL, Config, EncoderConfig, Settings, encoder_section
 from rdcmh_jax.encoders.backbones import find_backbone
@@ -128,6 +129,7 @@ class Planner:
             resolved = resolve(config, dataset, method)
         unnamed = (*INCIDENTAL, "seed")
         settings = {key: x for key, x in flatten(resolved).items() if x is not None and key not in unnamed}
+        settings = with_released_keys(settings, method.name)
         return config, settings | ({"code": method.code_digest} if method.code_digest else {})
 
     @cached_property

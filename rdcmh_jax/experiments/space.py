@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdcmh_jax.config.automatic import plain
+from rdcmh_jax.config.baselines import with_current_keys
 from rdcmh_jax.config.overrides import OPTIONS, flatten, override
 from rdcmh_jax.config.schema import Config, EncoderConfig, Settings, encoder_section
 from rdcmh_jax.data.dataset import Dataset
@@ -119,7 +120,7 @@ class SearchSpace:
         """The config's keys for a name of the space, but those that the user fixed or the data lacks."""
         present = {encoder_section(modality) for modality in self.dataset.modalities}
         keys = [section + name[1:] for section in ENCODERS] if name.startswith("*.") else [name]
-        usual, chosen = flatten(Config()), flatten(self.config)
+        usual, chosen = flatten(Config()), with_current_keys(flatten(self.config), self.method.name)
         if any(usual.get(key) is not None for key in keys):
             raise RdcmhError(f"{self._about(name)} only a setting that is automatic can be searched.")
         self._checked(name, dict.fromkeys(keys))

@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import fmean
 
 from rdcmh_jax.config.automatic import plain
+from rdcmh_jax.config.baselines import with_current_keys
 from rdcmh_jax.config.overrides import flatten
 from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
 from rdcmh_jax.errors import RdcmhError
@@ -105,8 +106,10 @@ def _read(path: Path) -> tuple[str, Settings, list[Trial]]:
     way_out = "To search that method again, delete the file."
     try:
         content = read_versioned(path, FORMAT_VERSION, ("method", "setup", "trials"))
-        return content["method"], dict(content["setup"]), [Trial(**trial) for trial in content["trials"]]
+        method = content["method"]
+        trials = [x | {"settings": with_current_keys(dict(x["settings"]), method)} for x in content["trials"]]
+        return method, dict(content["setup"]), [Trial(**trial) for trial in trials]
     except RdcmhError as error:
         raise RdcmhError(f"{error} {way_out}") from error
-    except (TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise RdcmhError(f"{path} is damaged. {way_out}") from error

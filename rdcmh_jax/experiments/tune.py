@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from rdcmh_jax.config.automatic import chosen_only
+from rdcmh_jax.config.baselines import with_released_keys
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
 from rdcmh_jax.data.fingerprint import fingerprint
@@ -93,7 +94,7 @@ def _search(
 ) -> None:
     name = space.method.name
     setup = {key: value for key, value in space.usual.items() if key not in INCIDENTAL and value is not None}
-    setup |= {"its code": space.method.code_digest}
+    setup = with_released_keys(setup, name) | {"its code": space.method.code_digest}
     with folder.trials_of(name, setup) as trials:
         while len(trials) < budget:
             settings = _next_settings(space, trials)

@@ -14,20 +14,20 @@ from rdcmh_jax.core.kernels import whitener
 from rdcmh_jax.encoders.heads import linear_head
 from rdcmh_jax.methods.algebra import dot, unit_rows
 from rdcmh_jax.methods.method import Method, Space
-from rdcmh_jax.methods.options import NOT_NEGATIVE, require_options
+from rdcmh_jax.methods.options import NOT_NEGATIVE, POSITIVE
 from rdcmh_jax.methods.rows import chunks, linear_pair, sample
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.training.problem import Fit, Problem, View
 from rdcmh_jax.training.recorder import Recorder
 
 DEFAULTS: Settings = {
-    "baseline.ridge": 1.0,
+    "options.ridge": 1.0,
     "options.power": 4.0,
     "options.components": 0,
     "options.iterations": 50,
 }
 SPACE: Space = {
-    "baseline.ridge": (0.03, 30.0, "log"),
+    "options.ridge": (0.03, 30.0, "log"),
     "options.power": (1.0, 8.0, "log"),
     "options.components": [0, 8, 16, 32],
 }
@@ -95,9 +95,8 @@ def quantizing_rotation(
 
 def fit(problem: Problem, recorder: Recorder) -> Fit:
     config, options, views = problem.config, problem.config.options, linear_pair(problem, math.inf)
-    require_options(problem, dict.fromkeys(options, NOT_NEGATIVE))
     projections = canonical_projections(
-        *views, options["components"] or config.bits, ridge=config.baseline.ridge, power=options["power"]
+        *views, options["components"] or config.bits, ridge=config.options["ridge"], power=options["power"]
     )
     generator, kept = np.random.default_rng(config.seed), projections[0].shape[1]
     chosen = np.zeros(len(problem.labels), bool)
@@ -120,4 +119,5 @@ def fit(problem: Problem, recorder: Recorder) -> Fit:
     return Fit(Model(config.method, config.bits, towers))
 
 
-METHOD = Method("cca-itq", fit, DEFAULTS, SPACE, trains_networks=False)
+RANGES = {"ridge": POSITIVE, **dict.fromkeys(("power", "components", "iterations"), NOT_NEGATIVE)}
+METHOD = Method("cca-itq", fit, DEFAULTS, SPACE, trains_networks=False, ranges=RANGES)

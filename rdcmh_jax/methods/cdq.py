@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Array
 
-from rdcmh_jax.config.baselines import BaselineConfig
 from rdcmh_jax.config.schema import Settings
 from rdcmh_jax.core.quantizer import assign_words, reconstruct, refine_codebooks
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.methods.method import Method, Space
+from rdcmh_jax.methods.options import NOT_NEGATIVE, POSITIVE, Options
 from rdcmh_jax.methods.pairwise import mean_pair_loss, negative_log_likelihood, target_distance
 from rdcmh_jax.methods.rows import labeled_rows
 from rdcmh_jax.methods.spaces import SUPERVISED, regularisation
@@ -21,15 +21,15 @@ from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
 DEFAULTS: Settings = {
-    "baseline.product_scale": 0.1,
-    "baseline.quantization_weight": 0.1,
-    "baseline.balance_pairs": True,
+    "options.product_scale": 0.1,
+    "options.quantization_weight": 0.1,
+    "options.balance_pairs": True,
 }
 SPACE: Space = {
     **SUPERVISED,
-    "baseline.product_scale": (0.01, 0.5, "log"),
-    "baseline.quantization_weight": (0.001, 0.3, "log"),
-    "baseline.balance_pairs": [True, False],
+    "options.product_scale": (0.01, 0.5, "log"),
+    "options.quantization_weight": (0.001, 0.3, "log"),
+    "options.balance_pairs": [True, False],
 }
 WIDTH = 32
 WORDS = 256  # so a book takes one byte of the code
@@ -42,7 +42,7 @@ class QuantizerObjective:
     """The negative log-likelihood of `alpha z.z'`, and `lambda |z - its words|^2`, each as a mean."""
 
     books: int
-    options: BaselineConfig
+    options: Options
     width: int = WIDTH
 
     def initial_buffers(self) -> Buffers:
@@ -50,12 +50,14 @@ class QuantizerObjective:
 
     def terms(self, batch: Batch, key: Array) -> dict[str, Array]:
         likelihood = mean_pair_loss(
-            lambda products, similar: negative_log_likelihood(self.options.product_scale * products, similar),
+            lambda products, similar: negative_log_likelihood(
+                self.options["product_scale"] * products, similar
+            ),
             batch.outputs,
             batch,
-            balanced=self.options.balance_pairs,
+            balanced=self.options["balance_pairs"],
         )
-        quantization = self.options.quantization_weight * target_distance(batch)
+        quantization = self.options["quantization_weight"] * target_distance(batch)
         return {"likelihood": likelihood, "quantization": quantization}
 
     def targets(
@@ -78,9 +80,10 @@ def fit(problem: Problem, recorder: Recorder) -> Fit:
             f"Try bits={config.bits + -config.bits % 8}."
         )
     labeled_rows(problem)
-    trained = train_networks(problem, QuantizerObjective(config.bits // 8, config.baseline), recorder)
+    trained = train_networks(problem, QuantizerObjective(config.bits // 8, config.options), recorder)
     model = Model(config.method, config.bits, trained.towers, codebooks=trained.buffers["codebooks"])
     return Fit(model, trained.history)
 
 
-METHOD = Method("cdq", fit, DEFAULTS, SPACE, regularisation)
+RANGES = {"product_scale": POSITIVE, "quantization_weight": NOT_NEGATIVE}
+METHOD = Method("cdq", fit, DEFAULTS, SPACE, regularisation, ranges=RANGES)

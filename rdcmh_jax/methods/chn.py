@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rdcmh_jax.config.baselines import BaselineConfig
 from rdcmh_jax.config.schema import Settings
 from rdcmh_jax.methods.algebra import unit_rows
 from rdcmh_jax.methods.method import Method, Space
+from rdcmh_jax.methods.options import NOT_NEGATIVE, Options, Range
 from rdcmh_jax.methods.pairwise import mean_pair_loss
 from rdcmh_jax.methods.rows import labeled_rows
 from rdcmh_jax.methods.spaces import SUPERVISED, regularisation
@@ -22,15 +22,15 @@ from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
 DEFAULTS: Settings = {
-    "baseline.margin": 1.0,
-    "baseline.quantization_weight": 0.1,
-    "baseline.balance_pairs": True,
+    "options.margin": 1.0,
+    "options.quantization_weight": 0.1,
+    "options.balance_pairs": True,
 }
 SPACE: Space = {
     **SUPERVISED,
-    "baseline.margin": (0.3, 1.0),
-    "baseline.quantization_weight": (0.01, 0.3, "log"),
-    "baseline.balance_pairs": [True, False],
+    "options.margin": (0.3, 1.0),
+    "options.quantization_weight": (0.01, 0.3, "log"),
+    "options.balance_pairs": [True, False],
 }
 
 
@@ -39,23 +39,23 @@ class CosineObjective:
     """`max(0, margin - s cos(u, v))^2` with `s = +-1`, and `max(0, margin - cos(|u|, 1))`, after tanh."""
 
     width: int
-    options: BaselineConfig
+    options: Options
 
     def initial_buffers(self) -> Buffers:
         return {}
 
     def terms(self, batch: Batch, key: Array) -> dict[str, Array]:
-        margin = self.options.margin
+        margin = self.options["margin"]
         units = {name: unit_rows(jnp.tanh(x)) for name, x in batch.outputs.items()}
         cosine = mean_pair_loss(
             lambda cosines, similar: jax.nn.relu(margin - jnp.where(similar, cosines, -cosines)) ** 2,
             units,
             batch,
-            balanced=self.options.balance_pairs,
+            balanced=self.options["balance_pairs"],
         )
         to_corners = [jnp.abs(x[batch.queries]).sum(axis=1) / self.width**0.5 for x in units.values()]
         quantization = jax.nn.relu(margin - jnp.stack(to_corners)).sum(axis=0)
-        return {"cosine": cosine, "quantization": self.options.quantization_weight * quantization}
+        return {"cosine": cosine, "quantization": self.options["quantization_weight"] * quantization}
 
     def targets(
         self, outputs: Mapping[str, np.ndarray], labels: np.ndarray, buffers: Buffers
@@ -67,8 +67,12 @@ class CosineObjective:
 def fit(problem: Problem, recorder: Recorder) -> Fit:
     labeled_rows(problem)
     config = problem.config
-    trained = train_networks(problem, CosineObjective(config.bits, config.baseline), recorder)
+    trained = train_networks(problem, CosineObjective(config.bits, config.options), recorder)
     return Fit(Model(config.method, config.bits, trained.towers), trained.history)
 
 
-METHOD = Method("chn", fit, DEFAULTS, SPACE, regularisation)
+RANGES = {
+    "margin": Range("above 0 and at most 1", lambda value: 0 < value <= 1),
+    "quantization_weight": NOT_NEGATIVE,
+}
+METHOD = Method("chn", fit, DEFAULTS, SPACE, regularisation, ranges=RANGES)

@@ -13,14 +13,15 @@ from rdcmh_jax.encoders.heads import linear_head
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.methods.algebra import dot, leading_pair
 from rdcmh_jax.methods.method import Method, Space
+from rdcmh_jax.methods.options import POSITIVE, SAMPLE_SIZE
 from rdcmh_jax.methods.rows import labeled_rows, linear_pair, sample
 from rdcmh_jax.methods.spaces import LINEAR
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
-DEFAULTS: Settings = {"baseline.ridge": 3.0, "baseline.sample_size": 5000}
-SPACE: Space = {**LINEAR, "baseline.ridge": (0.1, 100.0, "log")}
+DEFAULTS: Settings = {"options.ridge": 3.0, "options.sample_size": 5000}
+SPACE: Space = {**LINEAR, "options.ridge": (0.1, 100.0, "log")}
 PAIRS_OF_EACH_KIND = 25_000
 THRESHOLDS = 15
 POWER_ITERATIONS = 15
@@ -104,10 +105,10 @@ def _whiten(features: Array, ridge: float) -> tuple[Array, Array]:
 def fit(problem: Problem, recorder: Recorder) -> Fit:
     config, views = problem.config, linear_pair(problem)
     generator = np.random.default_rng(config.seed)
-    rows = sample(labeled_rows(problem), config.baseline.sample_size, generator)
+    rows = sample(labeled_rows(problem), config.options["sample_size"], generator)
     pairs = draw_pairs(problem.labels[rows], generator)
     (first, second), bases = zip(
-        *(_whiten(view.scaled(rows), config.baseline.ridge) for view in views), strict=True
+        *(_whiten(view.scaled(rows), config.options["ridge"]) for view in views), strict=True
     )
     bits = boost(first, second, pairs, generator.standard_normal((config.bits, second.shape[1]), np.float32))
     towers = {
@@ -118,4 +119,5 @@ def fit(problem: Problem, recorder: Recorder) -> Fit:
     return Fit(Model(config.method, config.bits, towers), history)
 
 
-METHOD = Method("cmssh", fit, DEFAULTS, SPACE, trains_networks=False)
+RANGES = {"ridge": POSITIVE, "sample_size": SAMPLE_SIZE}
+METHOD = Method("cmssh", fit, DEFAULTS, SPACE, trains_networks=False, ranges=RANGES)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from rdcmh_jax.config.schema import Settings
 from rdcmh_jax.methods.method import Method
-from rdcmh_jax.methods.options import Range, require_options
+from rdcmh_jax.methods.options import Range
 from rdcmh_jax.methods.rows import labeled_rows
 from rdcmh_jax.methods.spaces import regularisation
 from rdcmh_jax.training.problem import Fit, Problem
@@ -21,7 +21,6 @@ def baseline(method: Method, ranges: Mapping[str, Range], *, supervised: bool) -
     """Unless `supervised`, the labels are hidden from the heads and the batches as well as from the loss."""
 
     def fit(problem: Problem, recorder: Recorder) -> Fit:
-        require_options(problem, ranges)
         if supervised:
             labeled_rows(problem)
         else:
@@ -31,5 +30,5 @@ def baseline(method: Method, ranges: Mapping[str, Range], *, supervised: bool) -
     defaults = ({} if supervised else WITHOUT_LABELS) | method.defaults
     # With no digest of its source, a run resumes after the package is upgraded.
     return dataclasses.replace(
-        method, fit=fit, defaults=defaults, data_defaults=regularisation, code_digest=""
+        method, fit=fit, defaults=defaults, data_defaults=regularisation, code_digest="", ranges=ranges
     )

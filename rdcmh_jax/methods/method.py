@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from rdcmh_jax.config.schema import Settings
 from rdcmh_jax.methods.from_loss import LossFunction
+from rdcmh_jax.methods.options import Range
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
@@ -38,6 +39,7 @@ class Method:
     data_defaults: Callable[[Traits], Settings] = field(default=lambda traits: {}, repr=False)
     trains_networks: bool = True
     code_digest: str = ""  # of a user's loss, so that a run is never resumed with another
+    ranges: Mapping[str, Range] = field(default_factory=dict, repr=False)  # of the options, by name
 
     @classmethod
     def from_loss(

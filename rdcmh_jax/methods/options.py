@@ -1,10 +1,10 @@
-"""The ranges of the baselines' options, checked before they train."""
+"""The ranges of the built-in methods' options, which are checked before any features are made."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.training.problem import Problem
+Options = Mapping[str, Any]
+"""A method's own settings, by name."""
 
 
 class Range(NamedTuple):
@@ -12,15 +12,13 @@ class Range(NamedTuple):
     holds: Callable[[float], bool]
 
 
+def between(low: float, high: float) -> Range:
+    return Range(f"from {low} to {high}", lambda value: low <= value <= high)
+
+
 POSITIVE = Range("above 0", lambda value: value > 0)
 NOT_NEGATIVE = Range("at least 0", lambda value: value >= 0)
-SHARE = Range("from 0 to 1", lambda value: 0 <= value <= 1)
-COSINE = Range("from -1 to 1", lambda value: -1 <= value <= 1)
-
-
-def require_options(problem: Problem, ranges: Mapping[str, Range]) -> None:
-    for name, allowed in ranges.items():
-        if not allowed.holds(value := problem.config.options[name]):
-            raise RdcmhError(
-                f"options.{name} of {problem.config.method} must be {allowed.words}, not {value}."
-            )
+SHARE = between(0, 1)
+COSINE = between(-1, 1)
+ANCHOR_COUNT = between(2, 16384)
+SAMPLE_SIZE = between(2, 10000)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from rdcmh_jax.config.schema import Settings
 from rdcmh_jax.methods import rdcmh
 from rdcmh_jax.methods.method import Method, Space, Traits
-from rdcmh_jax.methods.options import POSITIVE, require_options
+from rdcmh_jax.methods.options import POSITIVE
 from rdcmh_jax.model.hasher import MIN_ROWS, Hasher, fit_hasher
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.training.objective import Buffers
@@ -49,7 +49,6 @@ class DecoderObjective(rdcmh.RankingObjective):
 
 def fit(problem: Problem, recorder: Recorder) -> Fit:
     config = problem.config
-    require_options(problem, {"width": POSITIVE})
     objective = DecoderObjective(config.options["width"], config.loss, config.bits, config.seed)
     trained = rdcmh.train_ranking(problem, objective, recorder)
     hasher = objective.hasher(np.concatenate(list(trained.outputs.values())))
@@ -60,4 +59,6 @@ def data_defaults(data: Traits) -> Settings:
     return rdcmh.data_defaults(data)
 
 
-METHOD = Method("rdcmh-decoder", fit, DEFAULTS | {"options.width": 32}, SPACE, data_defaults)
+METHOD = Method(
+    "rdcmh-decoder", fit, DEFAULTS | {"options.width": 32}, SPACE, data_defaults, ranges={"width": POSITIVE}
+)

@@ -40,7 +40,7 @@ def _whitened_moments(problem: Problem, view: View, rows: np.ndarray) -> tuple[A
     for chunk in chunks(rows):
         labels = np.pad(unit_labels(problem.labels[chunk]), ((0, 0), (0, 1)), constant_values=1)
         sums = _add_moments(sums, view.scaled(chunk), labels, 1 / len(rows))
-    basis = whitener(sums[0], problem.config.baseline.ridge)
+    basis = whitener(sums[0], problem.config.options["ridge"])
     return basis, dot(basis.T, sums[1])
 
 

@@ -6,14 +6,15 @@ import numpy as np
 from rdcmh_jax.config.schema import Settings
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.methods.method import Method, Space
+from rdcmh_jax.methods.options import POSITIVE
 from rdcmh_jax.methods.rows import labeled_rows, linear_pair
 from rdcmh_jax.methods.scm import linear_fit, semantic_correlation
 from rdcmh_jax.methods.spaces import LINEAR
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
-DEFAULTS: Settings = {"baseline.ridge": 1.0}
-SPACE: Space = {**LINEAR, "baseline.ridge": (0.01, 10.0, "log")}
+DEFAULTS: Settings = {"options.ridge": 1.0}
+SPACE: Space = {**LINEAR, "options.ridge": (0.01, 10.0, "log")}
 
 
 def fit(problem: Problem, recorder: Recorder) -> Fit:
@@ -37,4 +38,5 @@ def _first_columns(basis: np.ndarray, bits: int, generator: np.random.Generator)
     return np.hstack([basis[:, :bits], extra / np.linalg.norm(extra, axis=0)])
 
 
-METHOD = Method("scm-orth", fit, DEFAULTS, SPACE, trains_networks=False)
+RANGES = {"ridge": POSITIVE}
+METHOD = Method("scm-orth", fit, DEFAULTS, SPACE, trains_networks=False, ranges=RANGES)

@@ -11,6 +11,7 @@ from rdcmh_jax.config.schema import Settings
 from rdcmh_jax.core.hamming import binarize
 from rdcmh_jax.methods.algebra import dot, leading_pair
 from rdcmh_jax.methods.method import Method, Space
+from rdcmh_jax.methods.options import POSITIVE
 from rdcmh_jax.methods.rows import chunks, labeled_rows, linear_pair
 from rdcmh_jax.methods.scm import linear_fit, semantic_correlation
 from rdcmh_jax.methods.spaces import LINEAR
@@ -18,8 +19,8 @@ from rdcmh_jax.progress import progress_bar
 from rdcmh_jax.training.problem import Fit, Problem, View
 from rdcmh_jax.training.recorder import Recorder
 
-DEFAULTS: Settings = {"baseline.ridge": 0.1, "image.scaling": "center", "text.scaling": "center"}
-SPACE: Space = {**LINEAR, "baseline.ridge": (0.01, 10.0, "log")}
+DEFAULTS: Settings = {"options.ridge": 0.1, "image.scaling": "center", "text.scaling": "center"}
+SPACE: Space = {**LINEAR, "options.ridge": (0.01, 10.0, "log")}
 POWER_ITERATIONS = 100
 KEPT_ENTRIES = 2**26  # a modality with more is read again for each bit
 
@@ -60,4 +61,5 @@ def _sign_moment(features: Array, basis: Array, direction: Array) -> Array:
     return dot(dot(binarize(dot(features, dot(basis, direction))), features), basis)
 
 
-METHOD = Method("scm-seq", fit, DEFAULTS, SPACE, trains_networks=False)
+RANGES = {"ridge": POSITIVE}
+METHOD = Method("scm-seq", fit, DEFAULTS, SPACE, trains_networks=False, ranges=RANGES)

@@ -6,29 +6,29 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from rdcmh_jax.config.baselines import BaselineConfig
 from rdcmh_jax.config.schema import Settings
 from rdcmh_jax.core.kernels import distances, rbf, rbf_gamma, whitener
 from rdcmh_jax.core.quantizer import refine_codebooks
 from rdcmh_jax.encoders.heads import Head, rbf_head
 from rdcmh_jax.methods.algebra import dot
 from rdcmh_jax.methods.method import Method, Space
+from rdcmh_jax.methods.options import ANCHOR_COUNT, NOT_NEGATIVE, POSITIVE, SAMPLE_SIZE, Options
 from rdcmh_jax.methods.rows import labeled_rows, require_frozen, sample, unit_labels, with_training_codes
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
 
 DEFAULTS: Settings = {
-    "baseline.quantization_weight": 0.01,
-    "baseline.sharpness": 4.0,
-    "baseline.ridge": 0.001,
-    "baseline.anchors": 1000,
-    "baseline.sample_size": 5000,
+    "options.quantization_weight": 0.01,
+    "options.sharpness": 4.0,
+    "options.ridge": 0.001,
+    "options.anchors": 1000,
+    "options.sample_size": 5000,
 }
 SPACE: Space = {
-    "baseline.sharpness": (0.5, 6.0, "log"),
-    "baseline.ridge": (1e-4, 1e-2, "log"),
-    "baseline.anchors": [1000, 2000],
+    "options.sharpness": (0.5, 6.0, "log"),
+    "options.ridge": (1e-4, 1e-2, "log"),
+    "options.anchors": [1000, 2000],
 }
 CODE_STEPS = 200
 CODE_LEARNING_RATE = 0.05
@@ -96,29 +96,29 @@ def logistic_regression(
     return jax.lax.fori_loop(0, LOGISTIC_STEPS, step, (zeros, zeros))[0]
 
 
-def log_odds_head(features: np.ndarray, signs: np.ndarray, options: BaselineConfig) -> Head:
+def log_odds_head(features: np.ndarray, signs: np.ndarray, options: Options) -> Head:
     """Kernel logistic regression, with k-means centres as anchors."""
     anchors = features
-    if options.anchors < len(features):
-        empty = np.zeros((1, options.anchors, features.shape[1]))
+    if options["anchors"] < len(features):
+        empty = np.zeros((1, options["anchors"], features.shape[1]))
         anchors = refine_codebooks(features, empty, KMEANS_SWEEPS)[0][0]
-    gamma = float(rbf_gamma(features, options.sharpness))
+    gamma = float(rbf_gamma(features, options["sharpness"]))
     basis = whitener(rbf(anchors, anchors, gamma), 0.0)
-    weights = logistic_regression(dot(rbf(features, anchors, gamma), basis), signs, options.ridge)
+    weights = logistic_regression(dot(rbf(features, anchors, gamma), basis), signs, options["ridge"])
     return rbf_head(anchors, gamma, dot(basis, weights))
 
 
 def fit(problem: Problem, recorder: Recorder) -> Fit:
     require_frozen(problem)
-    config, options = problem.config, problem.config.baseline
+    config, options = problem.config, problem.config.options
     generator = np.random.default_rng(config.seed)
-    rows = sample(labeled_rows(problem), options.sample_size, generator)
+    rows = sample(labeled_rows(problem), options["sample_size"], generator)
     sets, set_of_row, counts = np.unique(
         problem.labels[rows], axis=0, return_inverse=True, return_counts=True
     )
     start = 0.01 * generator.standard_normal((len(sets), config.bits), np.float32)
     codes, terms = jax.device_get(
-        learn_codes(start, unit_labels(sets), counts.astype(np.float32), options.quantization_weight)
+        learn_codes(start, unit_labels(sets), counts.astype(np.float32), options["quantization_weight"])
     )
     signs = np.where(codes > 0, 1, -1).astype(np.float32)[set_of_row.ravel()]
 
@@ -139,4 +139,11 @@ def fit(problem: Problem, recorder: Recorder) -> Fit:
     )
 
 
-METHOD = Method("seph", fit, DEFAULTS, SPACE, trains_networks=False)
+RANGES = {
+    "quantization_weight": NOT_NEGATIVE,
+    "sharpness": POSITIVE,
+    "ridge": POSITIVE,
+    "anchors": ANCHOR_COUNT,
+    "sample_size": SAMPLE_SIZE,
+}
+METHOD = Method("seph", fit, DEFAULTS, SPACE, trains_networks=False, ranges=RANGES)

@@ -23,7 +23,14 @@ from rdcmh_jax.runs.scoring import check_sound
 
 logger = logging.getLogger(__name__)
 
-_FOR_A_DATASET = ("seed", "validation", "unlabeled_fraction", "missing_label_fraction", "drop_unlabeled")
+_FOR_A_DATASET = (
+    "seed",
+    "validation",
+    "unlabeled_fraction",
+    "missing_label_fraction",
+    "flipped_label_fraction",
+    "drop_unlabeled",
+)
 
 
 def fit(

@@ -2,10 +2,12 @@
 
 from collections.abc import Collection
 
-from rdcmh_jax.config.automatic import record_automatic, without_stale_values
+from rdcmh_jax.config.automatic import chosen_only, record_automatic, without_stale_values
+from rdcmh_jax.config.baselines import renamed_keys, with_current_keys, with_released_keys
 from rdcmh_jax.config.overrides import flatten, override, with_defaults
 from rdcmh_jax.config.schema import Config, EncoderConfig, Settings
 from rdcmh_jax.data.dataset import Dataset
+from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.methods.method import Method, Traits
 from rdcmh_jax.runs.encoder_defaults import default_backbones, resolve_encoder, suitable_defaults
 from rdcmh_jax.runs.method_settings import checked_options, defaults_of
@@ -18,20 +20,20 @@ def resolve(
     modules: Collection[str] = (),
     saved: Config | None = None,
 ) -> Config:
-    """The config with a value for all that the run reads, except what differs among further modalities.
+    """Fills in every setting that the run reads, except what differs among further modalities.
 
     `modules` names the modalities that the user's own modules encode. A run that goes on from a `saved` one
     keeps that one's values, whatever the defaults have become.
     """
-    config = given = without_stale_values(override(config, {"method": method.name}))
+    config = given = _one_spelling(without_stale_values(override(config, {"method": method.name})))
+    config = with_defaults(config, with_current_keys(flatten(config), method.name))
     traits = _traits(dataset, config.bits)
     if saved is not None and saved.method == method.name:
-        config = with_defaults(config, flatten(saved))
+        config = with_defaults(config, with_current_keys(flatten(saved), method.name))
     layers = (config.defaults.get(config.defaults_key(method.name), {}), config.defaults.get("*", {}))
-    for layer in layers:
-        config = with_defaults(config, suitable_defaults(layer, config, dataset, modules))
-    for layer in (defaults_of(method), method.data_defaults(traits)):
-        config = with_defaults(config, suitable_defaults(layer, config, dataset, modules))
+    for layer in (*layers, defaults_of(method), method.data_defaults(traits)):
+        current = with_current_keys(layer, method.name)
+        config = with_defaults(config, suitable_defaults(current, config, dataset, modules))
     config = with_defaults(config, default_backbones(config, dataset, modules))
     encoders = {
         name: resolve_encoder(config.encoder(name), dataset, name, has_module=name in modules)
@@ -40,7 +42,20 @@ def resolve(
     for name in encoders.keys() & {"image", "text"}:
         config = with_defaults(config, flatten(encoders[name], f"{name}."))
     config = with_defaults(config, _training_defaults(list(encoders.values()), traits))
-    return record_automatic(given, override(config, checked_options(config.options, method)))
+    options = checked_options(config.options, method)
+    return record_automatic(given, override(config, options | with_released_keys(options, method.name)))
+
+
+def _one_spelling(config: Config) -> Config:
+    """Where an option was chosen under its old key or its new one, opens the other again."""
+    chosen = flatten(chosen_only(config))
+    for old, new in renamed_keys(config.method).items():
+        if None not in (chosen[old], chosen.get(new)):
+            if chosen[old] != chosen[new]:
+                raise RdcmhError(f"`{old}` is an older name of `{new}`, and both are set. Give `{old}=auto`.")
+        elif chosen[old] is not None or new in chosen:
+            config = override(config, {old if new in chosen else new: None})
+    return config
 
 
 def _traits(dataset: Dataset, bits: int) -> Traits:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from rdcmh_jax.config.automatic import chosen_only
+from rdcmh_jax.config.baselines import renamed_keys
 from rdcmh_jax.config.overrides import OPTIONS, flatten, override, parse
 from rdcmh_jax.config.schema import BELONGS_TO, Config, Settings, encoder_section
 from rdcmh_jax.data.dataset import Dataset
@@ -23,7 +24,7 @@ _NEEDS: dict[str, Callable[[Backbone], object]] = {
 
 
 def defaults_of(method: Method) -> Settings:
-    """A default counts only for a setting that is automatic, so any other is refused."""
+    """Returns the method's defaults, and refuses one for a setting that is not automatic."""
     override(Config(), method.defaults)
     usual = flatten(Config())
     if fixed := [key for key in method.defaults if usual.get(key) is not None]:
@@ -32,7 +33,7 @@ def defaults_of(method: Method) -> Settings:
 
 
 def checked_options(options: Mapping[str, Any], method: Method) -> Settings:
-    """Each option as the type of its default."""
+    """Converts each option to the type of its default, and refuses one that is unknown or out of range."""
     known = {key.removeprefix(OPTIONS): x for key, x in method.defaults.items() if key.startswith(OPTIONS)}
     settings = {}
     for name, value in options.items():
@@ -45,6 +46,10 @@ def checked_options(options: Mapping[str, Any], method: Method) -> Settings:
             parsed = int(parsed) if kind is int and parsed == int(parsed) else float(parsed)
         elif kind in (int, float) or not isinstance(parsed, kind):
             raise RdcmhError(f"{OPTIONS}{name} must be like its default, {known[name]!r}, not {value!r}.")
+        if name in method.ranges and not method.ranges[name].holds(parsed):
+            raise RdcmhError(
+                f"{OPTIONS}{name} of {method.name} must be {method.ranges[name].words}, not {parsed}."
+            )
         settings[OPTIONS + name] = parsed
     return settings
 
@@ -52,7 +57,7 @@ def checked_options(options: Mapping[str, Any], method: Method) -> Settings:
 def unread_settings(
     config: Config, dataset: Dataset, method: Method, modules: Mapping[str, Any]
 ) -> Iterator[str]:
-    """A sentence for each setting that the user chose and that nothing reads."""
+    """Yields a sentence for each setting that the user chose and that nothing reads."""
     usual = flatten(Config())
     for key, value in flatten(chosen_only(config)).items():
         if value != usual.get(key) and (reason := _why_unread(key, config, dataset, method, modules)):
@@ -67,7 +72,7 @@ def _why_unread(
     if section == "loss":
         return "" if any(each.startswith("loss.") for each in method.defaults) else unread
     if section == "baseline":
-        return "" if key in method.defaults else unread
+        return "" if key in renamed_keys(method.name) else unread
     if section == "train":
         return "" if method.trains_networks else f"{method.name} trains no network"
     if section not in ("image", "text", "other"):

@@ -3,8 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.fingerprint import fingerprint
 from rdcmh_jax.data.modalities import Features, Texts
+from rdcmh_jax.data.splits import visible_labels
 from rdcmh_jax.errors import RdcmhError
 
 
@@ -85,3 +87,14 @@ def test_the_fingerprint_names_the_part_that_differs(load, path):
     assert differing(with_text(Texts(["ab", "c"])), with_text(Texts(["a", "bc"]))) == {"text"}
     assert differing(dataset, replace(dataset, train_labels=0 * dataset.train_labels)) == {"labels"}
     assert differing(dataset, replace(dataset, query=dataset.query[1:])) == {"split"}
+
+
+@pytest.mark.parametrize("labels_each", [1, 2])
+def test_flipped_labels_are_wrong_ones_of_whole_pictures(labels_each):
+    pictures = sum(np.eye(6, dtype=np.uint8)[(np.arange(200) + shift) % 6] for shift in range(labels_each))
+    true, groups = pictures.repeat(2, axis=0), np.arange(200).repeat(2)
+    shown = visible_labels(true, groups, DataConfig(flipped_label_fraction=0.3))
+    assert (shown > true).sum() == (shown < true).sum() == round(0.3 * true.sum())
+    assert (shown.sum(axis=1) == labels_each).all() and (shown[::2] == shown[1::2]).all()
+    every = np.ones((9, 2), np.uint8)
+    assert (visible_labels(every, None, DataConfig(flipped_label_fraction=1)) == every).all()

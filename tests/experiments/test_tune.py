@@ -49,7 +49,7 @@ def scripted(monkeypatch):
 
 
 def peak(settings):
-    return 1 / (1 + np.log(settings["baseline.sharpness"]) ** 2)
+    return 1 / (1 + np.log(settings["options.sharpness"]) ** 2)
 
 
 def own_loss(outputs, labels, scale=4.0, rounds=2):
@@ -66,13 +66,13 @@ def test_the_written_config_trains_to_the_best_validation_score(rdcmh, toy_featu
     assert status == 0
     assert f"{RIDGE} [3/3]" in progress
     trials = json.loads((tmp_path / "trials" / f"{RIDGE}.json").read_text())["trials"]
-    assert trials[0]["settings"] == {"baseline.sharpness": 4.0, "baseline.ridge": 0.1}
+    assert trials[0]["settings"] == {"options.sharpness": 4.0, "options.ridge": 0.1}
     best = max(trials, key=lambda trial: trial["score"])
     assert f"{best['score']:.4f}" in output
     tuned = load_config(tmp_path / "config.json")
     assert (tuned.defaults, tuned.data.validation) == ({RIDGE: best["settings"]}, False)
     run = fit(tuned, method=RIDGE, settings={"data.validation": True})
-    assert run.config.baseline.ridge == best["settings"]["baseline.ridge"]
+    assert run.config.baseline.ridge == best["settings"]["options.ridge"]
     scores = [result["map"] for result in run.metrics["results"] if result["protocol"] != "unified"]
     assert fmean(scores) == pytest.approx(best["score"])
 

@@ -40,13 +40,13 @@ def matrices_of(problem):
 @pytest.mark.slow
 def test_the_outputs_are_cca_embeddings_under_a_rotation(problem_of, monkeypatch):
     monkeypatch.setattr(cca_itq, "CHUNK_ENTRIES", 24 * 120)
-    problem = problem_of("cca-itq", {"baseline.ridge": 1.0, "options.power": 2.0})
+    problem = problem_of("cca-itq", {"options.ridge": 1.0, "options.power": 2.0})
     wanted = products(problem, direct_cca(problem, 8))
     np.testing.assert_allclose(products(problem, matrices_of(problem)), wanted, atol=1e-3)
 
 
 def test_bits_beyond_the_rank_add_new_directions(problem_of):
-    problem = problem_of("cca-itq", {"bits": 36, "baseline.ridge": 1.0, "options.power": 2.0})
+    problem = problem_of("cca-itq", {"bits": 36, "options.ridge": 1.0, "options.power": 2.0})
     matrices = matrices_of(problem)
     np.testing.assert_allclose(
         products(problem, matrices), 3 * products(problem, direct_cca(problem, 12)), atol=3e-3

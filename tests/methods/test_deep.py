@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from sklearn.metrics.pairwise import cosine_similarity
 
-from rdcmh_jax.config.baselines import BaselineConfig
 from rdcmh_jax.core.quantizer import assign_words, reconstruct, refine_codebooks
 from rdcmh_jax.methods.cdq import QuantizerObjective
 from rdcmh_jax.methods.chn import CosineObjective
@@ -14,6 +13,13 @@ from rdcmh_jax.training.objective import Batch
 
 LABELS = np.array([[1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [0, 0, 0]], np.float32)
 SIMILAR = LABELS[:4] @ LABELS[:4].T > 0  # the last row is unlabeled, and in no pair
+PLAIN_DCMH = {
+    "quantization_weight": 1,
+    "balance_weight": 1,
+    "balance_pairs": False,
+    "tanh": False,
+    "scale": 0,
+}
 F, G, B = np.random.default_rng(0).normal(size=(3, 5, 4)).astype(np.float32)
 
 
@@ -32,7 +38,7 @@ def likelihood_losses(scale):
 
 
 def test_dcmh_terms():
-    options = BaselineConfig(quantization_weight=2, balance_weight=3, balance_pairs=False)
+    options = PLAIN_DCMH | {"quantization_weight": 2, "balance_weight": 3}
     wanted = {
         "likelihood": likelihood_losses(0.5).mean(),
         "quantization": 2 * np.mean((F - B) ** 2 + (G - B) ** 2),
@@ -43,7 +49,7 @@ def test_dcmh_terms():
 
 def test_dcmh_on_scaled_tanh_outputs():
     options, u, v = (
-        BaselineConfig(quantization_weight=1, balance_weight=1, balance_pairs=False),
+        PLAIN_DCMH | {"tanh": True, "scale": 6},
         np.tanh(F),
         np.tanh(G),
     )
@@ -53,7 +59,7 @@ def test_dcmh_on_scaled_tanh_outputs():
         "quantization": np.mean((u - B) ** 2 + (v - B) ** 2),
         "balance": np.mean(u.mean(axis=0) ** 2 + v.mean(axis=0) ** 2),
     }
-    assert means_of(LikelihoodObjective(4, options, tanh=True, scale=6)) == pytest.approx(wanted, rel=1e-5)
+    assert means_of(LikelihoodObjective(4, options)) == pytest.approx(wanted, rel=1e-5)
 
 
 @pytest.mark.slow
@@ -69,14 +75,12 @@ def test_chn_terms():
     corners = [np.maximum(0, 0.9 - cosine_similarity(abs(x), np.ones((1, 4)))).mean() for x in (u, v)]
     wanted = {"cosine": np.mean(np.maximum(0, 0.9 - signed) ** 2), "quantization": 2 * sum(corners)}
     assert wanted["quantization"] > 0
-    options = BaselineConfig(margin=0.9, quantization_weight=2, balance_pairs=False)
+    options = {"margin": 0.9, "quantization_weight": 2, "balance_pairs": False}
     assert means_of(CosineObjective(4, options)) == pytest.approx(wanted, rel=1e-4)
 
 
 def test_cdq_terms_with_balanced_pairs_on_any_share_of_the_queries():
-    objective = QuantizerObjective(
-        1, BaselineConfig(product_scale=0.2, quantization_weight=2, balance_pairs=True)
-    )
+    objective = QuantizerObjective(1, {"product_scale": 0.2, "quantization_weight": 2, "balance_pairs": True})
     losses = likelihood_losses(0.2)
     whole, part = terms_of(objective), terms_of(objective, [3, 1])
     assert whole["likelihood"].mean() == pytest.approx((losses[SIMILAR].mean() + losses[~SIMILAR].mean()) / 2)

@@ -1,4 +1,4 @@
-"""What holds for every baseline."""
+"""What holds for every baseline, and for RDCMH's variants."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ LINEAR = ["cmssh", "scm-seq", "scm-orth"]
 SHALLOW = [*LINEAR, "seph", "kernel-ridge"]
 SUPERVISED = [*SHALLOW, "dcmh", "chn", "cdq", "dchmt", "dsph", "mith"]
 UNSUPERVISED = ["cca-itq", "djsrh", "ucch"]
-METHODS = [*SUPERVISED, *UNSUPERVISED]
+METHODS = [*SUPERVISED, *UNSUPERVISED, "rdcmh-two-bin", "rdcmh-decoder"]
 
 
 def fit(problem):
@@ -41,7 +41,7 @@ def test_saved_model_gives_the_same_codes(run_of, dataset, method, tmp_path):
         np.testing.assert_array_equal(loaded.encode(name, values), run.codes.query[name])
     outputs = [loaded.outputs(name, values) for name, values in rows.items()]
     np.testing.assert_array_equal(loaded.coder.fuse(outputs), run.model.coder.fuse(outputs))
-    if method in ("seph", "kernel-ridge", "dcmh", "ucch"):  # the others learn no code matrix
+    if method in ("seph", "kernel-ridge", "dcmh", "ucch", "rdcmh-two-bin"):  # the others learn no code matrix
         assert loaded.training_codes.shape == (240, 1)
         np.testing.assert_array_equal(loaded.training_codes, run.codes.unified)
     else:
@@ -71,13 +71,14 @@ def test_labels_change_nothing(problem_of, method):
     [
         ("dcmh", "scale", -1),
         ("dchmt", "margin", 2),
+        ("seph", "anchors", 1),
         ("ucch", "temperature", 0),
         ("cca-itq", "components", -1),
     ],
 )
 def test_an_option_out_of_range_is_refused(problem_of, method, option, value):
     with pytest.raises(RdcmhError, match=f"options.{option} of {method} must be"):
-        fit(problem_of(method, {f"options.{option}": value}))
+        problem_of(method, {f"options.{option}": value})
 
 
 @pytest.mark.parametrize("method", SUPERVISED)

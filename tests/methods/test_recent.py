@@ -19,7 +19,7 @@ from rdcmh_jax.methods.ucch import ucch
 LABELS = np.array(
     [[1, 1, 0, 0], [0, 0, 1, 1], [0, 1, 1, 0], [1, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]], np.float32
 )
-LABELED = range(5)
+LABELED, ROWS = range(5), np.array([3, 0, 5, 1, 4, 2])
 F, G, X, Y, B = np.random.default_rng(0).normal(size=(5, 6, 8)).astype(np.float32)
 U, V = np.tanh(F), np.tanh(G)
 
@@ -54,20 +54,36 @@ def test_dchmt_is_the_papers_loss_on_two_way_softmaxes_over_twice_the_bits():
     assert terms_of(dchmt, margin=0.2) == pytest.approx(wanted, rel=1e-4)
 
 
-def test_mith():
-    def likelihood(a, b):
-        theta = a[:5] @ b[:5].T / 2
-        return np.mean(np.log1p(np.exp(theta)) - (LABELS[:5] @ LABELS[:5].T > 0) * theta)
+def likelihood(a, b, labels):
+    theta = a[:5] @ b.T / 2
+    return np.mean(np.log1p(np.exp(theta)) - (LABELS[:5] @ labels.T > 0) * theta)
 
-    chances = [np.diag(softmax(cosine_similarity(U, V) / 0.07, axis=axis)) for axis in (0, 1)]
+
+def info_nce(a, b):
+    return -np.log([np.diag(softmax(cosine_similarity(a, b) / 0.07, axis=axis)) for axis in (0, 1)]).mean()
+
+
+def test_mith_against_its_bank_at_the_weights_of_its_authors():
+    # The bank has a row that is not in the batch, and one that has not been seen yet.
+    bank = {"codes": np.zeros((2, 8, 8), np.float32), "labels": np.zeros((8, 4), np.float32)}
+    bank["codes"][:, 7], bank["labels"][7] = B[:2], LABELS[2]
+    terms, after = terms_of(mith, {"image": X, "text": Y}, bank, ROWS, None, scale=4)
+    u, v, labels = np.r_[U[:5], B[:1]], np.r_[V[:5], B[1:2]], np.r_[LABELS[:5], LABELS[2:3]]
     wanted = {
-        "across": likelihood(U, V) + likelihood(V, U),
-        "within": 0.1 * (likelihood(U, U) + likelihood(V, V)),
-        "contrast": -5 * np.log(chances).mean(),
+        "across": likelihood(U, v, labels) + likelihood(V, u, labels),
+        "within": 0.1 * (likelihood(U, u, labels) + likelihood(V, v, labels)),
+        "contrast": 5 * info_nce(X, Y),
         "quantization": 0.8 * np.mean((U - np.sign(U + V)) ** 2 + (V - np.sign(U + V)) ** 2),
     }
-    terms = terms_of(mith, scale=4, contrast_weight=5, quantization_weight=0.8)
     assert terms == pytest.approx(wanted, rel=1e-4)
+    np.testing.assert_allclose(after["codes"][:, ROWS], [U, V], atol=1e-6)
+    np.testing.assert_array_equal(after["labels"][ROWS], LABELS)
+
+
+def test_mith_without_a_bank_and_with_contrast_on_the_codes():
+    terms, _ = terms_of(mith, {"image": X, "text": Y}, {}, ROWS, None, scale=4, bank=0, contrast_codes=True)
+    across = likelihood(U, V[:5], LABELS[:5]) + likelihood(V, U[:5], LABELS[:5])
+    assert (terms["across"], terms["contrast"]) == pytest.approx((across, 5 * info_nce(U, V)), rel=1e-4)
 
 
 def test_djsrh_as_published():
@@ -89,7 +105,7 @@ def test_djsrh_centred_affinity():
     np.testing.assert_allclose(affinity({"caption": Y, "image": X + 5}, 0.7, 0.4, True), wanted, atol=1e-4)
 
 
-def test_ucch():
+def test_ucch_without_a_bank():
     u, v, contrast, ranking = normalize(U), normalize(V), 0, 0
     keys = np.sign(0.4 * normalize(np.sign(B)) + 0.6 * normalize(u + v))
     for (a, b), i in product(((u, v), (v, u)), range(6)):
@@ -97,4 +113,21 @@ def test_ucch():
         scores = [s if s >= a[i] @ b[i] - 0.2 else s - 0.5 for s in b @ a[i]]
         ranking += (0.2 - scores[i] + logsumexp(scores)) / 6
     wanted = {"contrast": 0.7 * contrast, "ranking": 0.3 * ranking}
-    assert terms_of(ucch, np.sign(B), shift=0.5, temperature=0.9) == pytest.approx(wanted, rel=1e-4)
+    assert terms_of(ucch, np.sign(B), np.zeros((0, 8)), ROWS, None, shift=0.5, bank=0)[0] == pytest.approx(
+        wanted, rel=1e-4
+    )
+
+
+def test_ucch_contrasts_with_the_keys_of_its_bank_and_moves_them():
+    u, v, bank = normalize(U), normalize(V), np.zeros((8, 8), np.float32)
+    bank[[3, 7]] = normalize(B[:2])  # row 3 is in the batch, and row 6 is never seen
+    own = np.r_[bank[3:4], normalize(u + v)[1:]]
+    moved = bank.copy()
+    moved[ROWS] = normalize(0.4 * own + 0.6 * normalize(u + v))
+    contrast = 0
+    for units, (i, row) in product((u, v), enumerate(ROWS)):
+        keys = np.sign(np.r_[own[i : i + 1], np.delete(moved, [row, 6], axis=0)])
+        contrast -= np.log(softmax(keys @ units[i] / (0.9 * np.sqrt(8)))[0]) / 6
+    terms, after = terms_of(ucch, np.sign(B), bank, ROWS, None)
+    assert terms["contrast"] == pytest.approx(0.7 * contrast, rel=1e-4)
+    np.testing.assert_allclose(after, moved, atol=1e-5)

@@ -25,7 +25,7 @@ def layers_of(model):
 def scm_terms(problem):
     """X, Y, their metrics, and the n x n matrix that SCM itself never builds."""
     x, y = features_of(problem)
-    metrics = [z.T @ z / len(z) + problem.config.baseline.ridge * np.eye(z.shape[1]) for z in (x, y)]
+    metrics = [z.T @ z / len(z) + problem.config.options["ridge"] * np.eye(z.shape[1]) for z in (x, y)]
     return x, y, *metrics, 2 * cosine_similarity(problem.labels[LABELED]) - 1
 
 
@@ -117,7 +117,7 @@ def test_seph_logistic_regression_matches_scikit_learn():
 @pytest.mark.slow
 def test_seph_codes_rows_outside_its_sample_by_fusion(problem_of, dataset):
     model = seph.fit(
-        problem_of("seph", {"baseline.sample_size": 120, "baseline.anchors": 30}), Recorder()
+        problem_of("seph", {"options.sample_size": 120, "options.anchors": 30}), Recorder()
     ).model
     assert model.towers["text"].head.weights["kernel"]["anchors"].shape == (30, 12)
     log_odds = sum(model.outputs(name, modality.values[:20]) for name, modality in dataset.modalities.items())
@@ -129,10 +129,10 @@ def test_seph_codes_rows_outside_its_sample_by_fusion(problem_of, dataset):
 @pytest.mark.parametrize("anchors", [220, 40])
 @pytest.mark.slow
 def test_kernel_ridge_matches_its_closed_form(problem_of, anchors):
-    problem = problem_of("kernel-ridge", {"baseline.sharpness": 2, "baseline.ridge": 0.5})
+    problem = problem_of("kernel-ridge", {"options.sharpness": 2, "options.ridge": 0.5})
     x, targets = features_of(problem)[0], problem.labels[LABELED].astype(np.float32)
     head = kernel_ridge.regress(
-        problem.views["image"], LABELED, LABELED[:anchors], targets, problem.config.baseline
+        problem.views["image"], LABELED, LABELED[:anchors], targets, problem.config.options
     )
     gamma = 2 / euclidean_distances(x[:anchors], squared=True).mean()
     kernel = rbf_kernel(x, x[:anchors], gamma)

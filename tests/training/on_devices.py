@@ -58,14 +58,20 @@ def measure(folder, backbone, batch_size):
 def with_a_users_loss():
     rng, classes = np.random.default_rng(0), np.arange(40) % 3
     data = Dataset.from_arrays({name: rng.normal(size=(40, 5)) for name in ("image", "text")}, classes)
-    settings = {"bits": 8, "train.steps": 3, "train.phase_steps": 3, "train.batch_size": 13}
+    settings = {"bits": 8, "train.steps": 6, "train.phase_steps": 3, "train.batch_size": 13}
     settings |= {
         "image.head": "linear",
         "text.head": "linear",
         "train.optimizer": "sgd",
         "train.learning_rate": 1,
     }
-    run = fit(data, method=Method.from_loss(losses.pair_likelihood), settings=settings)
+
+    def steadied(outputs, labels, state, rows, step):
+        drift = ((outputs["image"] - state[rows]) ** 2).mean() / (1 + step)
+        return losses.pair_likelihood(outputs, labels) + 0.1 * drift, state.at[rows].set(outputs["text"])
+
+    method = Method.from_loss(steadied, state=lambda rows, bits: np.zeros((rows, bits)))
+    run = fit(data, method=method, settings=settings)
     return {"loss": np.array(run.history["loss"]), "outputs": run.model.outputs("image", np.eye(5))}
 
 
