@@ -40,7 +40,7 @@ class BackboneBranch(Branch):
         return inputs.reshape(rows.shape + inputs.shape[1:])
 
     def init(self, rng: np.random.Generator) -> Weights:
-        width, variables, statistics = self.view.matrix.shape[1], self.view.extractor.weights, {}
+        width, variables, statistics = self.view.matrix.shape[1], self.view.extractor.variables(), {}
         if self.from_scratch:
             network = self.description.build()
             example = np.zeros((1, *self.view.extractor.size, 3), np.uint8)
