@@ -34,6 +34,7 @@ START: dict[str, Settings] = {
     "*": FEATURES,
     "rdcmh": KERNELS | FOR_MAP,
     "rdcmh-two-bin": KERNELS,
+    "rdcmh-paper": {"image.anchors": 16384, "text.anchors": 16384},  # for when it is given kernel heads
     **dict.fromkeys(
         ("rdcmh without labels", "rdcmh-two-bin without labels"), MLPS | TWO_BINS | WITHOUT_LABELS
     ),

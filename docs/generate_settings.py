@@ -8,8 +8,13 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Literal, get_args, get_origin
 
-from rdcmh_jax import BaselineConfig, Config, DataConfig, EncoderConfig, LossConfig, TrainConfig
+from rdcmh_jax import Config, DataConfig, EncoderConfig, LossConfig, TrainConfig, load_config
+from rdcmh_jax.config.loading import shipped_configs
+from rdcmh_jax.config.overrides import with_defaults
+from rdcmh_jax.methods.method import Method, Traits
+from rdcmh_jax.methods.paper_parts import paper_parts
 from rdcmh_jax.methods.registry import METHODS
+from rdcmh_jax.methods.spaces import NETWORK, SUPERVISED
 
 INTRODUCTION = """\
 # Settings
@@ -25,8 +30,15 @@ SECTIONS = {
     "`image.*`, `text.*`, and `other.*` for further modalities": EncoderConfig,
     "`loss.*`": LossConfig,
     "`train.*`": TrainConfig,
-    "`baseline.*`": BaselineConfig,
 }
+OPTIONS = """\
+## The methods' defaults
+
+[baselines.md](baselines.md#options) says what the baselines' options mean.
+
+| Method | Defaults | What `rdcmh tune` searches |
+|---|---|---|"""
+SETS_WITHOUT_LABELS = ("flickr8k",)
 
 
 def meanings(section: type) -> dict[str, str]:
@@ -70,6 +82,34 @@ def searched(entry: Any) -> str:
     return f"{entry[0]:g} to {entry[1]:g}"
 
 
+def parts_under(config: Config, method: Method, key: str) -> dict[str, str]:
+    """The paper's parts in a run of `method` that takes `config.defaults[key]`."""
+    has_classes = config.data.name not in SETS_WITHOUT_LABELS
+    traits = Traits(10_000, 2, has_classes, single_label=False, raw=True, bits=config.bits)
+    layers = (config.defaults.get(key, {}), config.defaults.get("*", {}))
+    for layer in (*layers, method.defaults, method.data_defaults(traits)):
+        config = with_defaults(config, layer)
+    return paper_parts(config.loss)
+
+
+def parts_table() -> Iterator[str]:
+    """Each variant's defaults, then every shipped config that turns a part off or changes it."""
+    rows = {}
+    configs = {name: load_config(name) for name in shipped_configs()}
+    for name, method in METHODS.items():
+        if "loss.bins" not in method.defaults:
+            continue
+        rows[f"`{name}`"] = usual = parts_under(Config(), method, name)
+        for title, config in configs.items():
+            for key in (key for key in config.defaults if key in (name, f"{name} without labels")):
+                parts = parts_under(config, method, key)
+                if parts != usual:
+                    rows[f"`{name}`, `{title}` config{key.removeprefix(name)}"] = parts
+    yield "## The paper's parts\n\n`train` prints these. Configs that are not listed keep the method's.\n"
+    yield f"| Run | {' | '.join(usual)} |\n|---|{'---|' * len(usual)}"
+    yield from (f"| {title} | {' | '.join(parts.values())} |" for title, parts in rows.items())
+
+
 def lines() -> Iterator[str]:
     yield INTRODUCTION
     for title, section in SECTIONS.items():
@@ -79,11 +119,17 @@ def lines() -> Iterator[str]:
             if not dataclasses.is_dataclass(field.type):
                 yield f"| `{field.name}` | {default(field)} | {allowed(field)} | {described[field.name]} |"
         yield ""
-    yield "## The methods' defaults\n\n| Method | Defaults | What `rdcmh tune` searches |\n|---|---|---|"
+    yield from parts_table()
+    yield f"\n{OPTIONS}"
     for name, method in METHODS.items():
         defaults = "<br>".join(f"`{key}={spelled(value)}`" for key, value in method.defaults.items())
-        space = "<br>".join(f"`{key}`: {searched(entry)}" for key, entry in method.space.items())
-        yield f"| `{name}` | {defaults} | {space} |"
+        own = {key: entry for key, entry in method.space.items() if SUPERVISED.get(key) != entry}
+        space = ["the network's"] * (NETWORK.items() <= method.space.items())
+        space += [f"`{key}`: {searched(entry)}" for key, entry in own.items()]
+        yield f"| `{name}` | {defaults} | {'<br>'.join(space)} |"
+    shared = "; ".join(f"`{key}`: {searched(entry)}" for key, entry in NETWORK.items())
+    heads = searched(SUPERVISED["*.head"])
+    yield f"\nThe network's are {shared}; and for a method that reads labels, `*.head`: {heads}."
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ class EncoderConfig(Section):
 
 @dataclass(frozen=True)
 class LossConfig(Section):
-    """RDCMH's objective. `rdcmh` and `rdcmh-paper` differ only in their defaults."""
+    """RDCMH's objective. `rdcmh`, `rdcmh-two-bin` and `rdcmh-paper` differ only in their defaults."""
 
     similarity: Literal["printed", "blend", "shared-labels"] = AUTO
     """How labels and features make two items' similarity."""

@@ -66,6 +66,7 @@ ND = Variant(
     {"*.backbone": SHALLOW, "*.finetune": 0, "*.head": "linear", "*.hidden": (), "*.dropout": 0.0},
 )
 NETWORK = {"image.backbone": PRETRAINED, "image.head": "mlp"}
+KERNELS = {"*.head": "kernel", "*.hidden": (256,), "*.dropout": 0.0}
 SGD = ("train.optimizer", "train.learning_rate", "train.weight_decay", "train.alternate")
 
 PARTS = {
@@ -107,6 +108,15 @@ PARTS = {
             ND,
         ],
         needs="raw images",
+    ),
+    "heads": Part(
+        "What the kernel layer adds",
+        [
+            Variant("rdcmh-paper, its own heads", {"method": "rdcmh-paper"}),
+            Variant("rdcmh-paper, kernel heads", {"method": "rdcmh-paper", **KERNELS}, needs_labels=True),
+            Variant("rdcmh, mlp heads", {"*.head": "mlp"}),
+            Variant("rdcmh, kernel heads", KERNELS, needs_labels=True),
+        ],
     ),
     "repairs": Part(
         "Each repair undone by itself",

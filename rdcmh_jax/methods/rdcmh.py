@@ -1,6 +1,7 @@
 """RDCMH as a method: its objective, and the defaults of `rdcmh`, `rdcmh-two-bin` and `rdcmh-paper`."""
 
 import dataclasses
+import logging
 from collections.abc import Mapping
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from rdcmh_jax.core.losses import own_pair_loss, quantization_loss, ranking_loss
 from rdcmh_jax.core.similarity import same_content, semantic_similarity
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.methods.method import Method, Space, Traits
+from rdcmh_jax.methods.paper_parts import describe_parts
 from rdcmh_jax.methods.pseudo_labels import label_count, pseudo_labels
 from rdcmh_jax.methods.sign_update import update_codes
 from rdcmh_jax.methods.spaces import SUPERVISED
@@ -21,6 +23,8 @@ from rdcmh_jax.training.loop import Trained, train_networks
 from rdcmh_jax.training.objective import Batch, Buffers
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
+
+logger = logging.getLogger(__name__)
 
 FEW_ROWS = 1000
 DEFAULTS: Settings = {
@@ -115,7 +119,7 @@ RANKING_OPTIONS = (
 
 
 def data_defaults(data: Traits) -> Settings:
-    """Whoever brings pictures and texts, or no labels, wants to find an item, and not only its class."""
+    """Turns the own pair on for raw or unlabeled data, whose users look for an item and not only a class."""
     if not data.has_classes:
         return _hinge_defaults(data) | PAIRS_ALONE
     pair: Settings = {"loss.pair_weight": 0.5 * data.raw, "image.skip": data.raw}
@@ -137,7 +141,7 @@ def _hinge_defaults(data: Traits) -> Settings:
 
 
 def paper_data_defaults(data: Traits) -> Settings:
-    """500 iterations, of one step for each network."""
+    """Gives the paper's layers, and 500 iterations of one step for each network."""
     steps = {"train.phase_steps": data.modalities, "train.steps": 500 * data.modalities}
     return _hinge_defaults(data) | steps | PAPER_LAYERS
 
@@ -193,6 +197,7 @@ def train_ranking(problem: Problem, objective: RankingObjective, recorder: Recor
         )
     if not config.loss.ranking_weight and not config.loss.pair_weight:
         raise RdcmhError("`loss.ranking_weight` and `loss.pair_weight` are both 0, so nothing is learned.")
+    logger.info("%s", describe_parts(config.loss))
     heads = {view.config.head for view in problem.views.values()}
     reads_labels = config.loss.ranking_weight or heads.intersection(LABEL_LAYERS)
     if reads_labels and config.loss.guess_labels and not problem.labels.any(axis=1).all():
