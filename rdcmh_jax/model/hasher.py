@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.model.coders import SignCoder
 from rdcmh_jax.model.storage import Parts
+
+if TYPE_CHECKING:
+    from rdcmh_jax.core.devices import RowMapper
 
 METHOD = "rdh"
 DEFAULT_BITS = 256
@@ -21,21 +24,33 @@ SAMPLE_ROWS = 20_000
 GROWTH = 2
 """A collection has outgrown its hasher at this many times the rows of the fit."""
 
-_ARRAYS = ("mean", "decoder", "metric")
-_BATCH = 512
+SWEEPS = 24
+BATCH = 512
+
+_ARRAYS = ("mean", "decoder", "encoder", "query_head", "judges")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hasher:
     """A `Coder` in which a code `b` of +-1 stands for the vector `mean + b @ decoder`.
 
-    Coding errors are measured after multiplying by `metric`, which stretches the directions that queries
-    look along. `fitted_rows` and `fitted_queries` count what the fit read. Only `encode` imports JAX.
+    Only `encode` imports JAX, so a search does not. See `core.rdh` for the method.
+
+    Attributes:
+        mean: the mean item, (width,).
+        decoder: what each bit adds to it, (bits, width).
+        encoder: the decoder times the queries' metric. Without it, errors count alike in every direction.
+        query_head: gives a query's weights in the decoder's place, if training on triplets improved on it.
+        judges: the fields of `core.rdh.Judges`, the queries that an item's code is aimed at.
+        fitted_rows: how many items the fit read, or 0 for a hasher that needs no data.
+        fitted_queries: how many sample queries it read.
     """
 
     mean: np.ndarray
     decoder: np.ndarray
-    metric: np.ndarray | None = None
+    encoder: np.ndarray | None = None
+    query_head: np.ndarray | None = None
+    judges: dict[str, np.ndarray] | None = None
     fitted_rows: int = 0
     fitted_queries: int = 0
     ranking: ClassVar[str] = "inner_product"
@@ -55,16 +70,10 @@ class Hasher:
 
     def encode(self, outputs: np.ndarray) -> np.ndarray:
         """Codes items, as uint8 (items, code_bytes). Queries go through `weights` or `query_codes`."""
-        from rdcmh_jax.core.rdh import b_step
-
-        metric = np.eye(self.width, dtype=np.float32) if self.metric is None else self.metric
-        decoder = self.decoder @ metric
-        inverse, codes = np.linalg.pinv(decoder), [np.zeros((0, self.code_bytes), np.uint8)]
-        for start in range(0, len(outputs), _BATCH):
-            rows = (np.asarray(outputs[start : start + _BATCH], np.float32) - self.mean) @ metric
-            padded = np.pad(rows, ((0, _BATCH - len(rows)), (0, 0)))
-            signs = b_step(padded, decoder, np.where(padded @ inverse > 0, 1, -1).astype(np.float32))
-            codes.append(self._signs.encode(np.asarray(signs)[: len(rows)]))
+        codes = [np.zeros((0, self.code_bytes), np.uint8)]
+        for start in range(0, len(outputs), 16 * BATCH):
+            rows = _checked_rows(outputs[start : start + 16 * BATCH], "item", self.width)
+            codes.append(self._signs.encode(self._coding(rows)))
         return np.concatenate(codes)
 
     def fuse(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
@@ -78,7 +87,7 @@ class Hasher:
 
         `queries @ mean + weights @ b` estimates the inner product with the item whose code is `b`.
         """
-        return np.asarray(queries, np.float32) @ self.decoder.T
+        return np.asarray(queries, np.float32) @ self._head.T
 
     def query_codes(self, queries: np.ndarray) -> np.ndarray:
         """Returns the code to search with by plain Hamming distance, which is the signs of the weights."""
@@ -86,9 +95,9 @@ class Hasher:
 
     @property
     def codebooks(self) -> np.ndarray:
-        """The same decoder as a quantizer's books, one for each byte of a code: (bytes, 256, width)."""
+        """The books of a quantizer that ranks alike, one for each byte of a code: (bytes, 256, width)."""
         signs = SignCoder(8).decode(np.arange(256, dtype=np.uint8)[:, None])
-        padded = np.pad(self.decoder, ((0, -self.bits % 8), (0, 0)))
+        padded = np.pad(self._head, ((0, -self.bits % 8), (0, 0)))
         return signs @ padded.reshape(-1, 8, self.width) + self.mean / self.code_bytes
 
     def usage(self, codes: np.ndarray) -> np.ndarray:
@@ -113,6 +122,24 @@ class Hasher:
     def _signs(self) -> SignCoder:
         return SignCoder(self.bits)
 
+    @property
+    def _head(self) -> np.ndarray:
+        return self.decoder if self.query_head is None else self.query_head
+
+    @cached_property
+    def _coding(self) -> "RowMapper":
+        from rdcmh_jax.core import rdh
+        from rdcmh_jax.core.devices import RowMapper
+
+        def code(weights: tuple, rows: Any) -> Any:
+            mean, *others = weights
+            return rdh.choose_codes(rdh.coding_problem(rows - mean, *others), sweeps=SWEEPS) > 0
+
+        encoder = self.decoder if self.encoder is None else self.encoder
+        judges: dict[str, Any] = {name: np.float32(array) for name, array in (self.judges or {}).items()}
+        weights = self.mean, self.decoder, encoder, rdh.Judges(**judges) if judges else None
+        return RowMapper(code, weights, BATCH, one_size=True)
+
 
 def random_hasher(width: int, bits: int = DEFAULT_BITS, *, seed: int = 0) -> Hasher:
     """Makes a hasher for unit-length vectors that needs no data. Its decoder is a random rotation."""
@@ -126,26 +153,44 @@ def random_hasher(width: int, bits: int = DEFAULT_BITS, *, seed: int = 0) -> Has
 def fit_hasher(
     embeddings: np.ndarray, bits: int = DEFAULT_BITS, *, queries: np.ndarray | None = None, seed: int = 0
 ) -> Hasher:
-    """Fits a hasher to a sample of a model's outputs, and to sample queries if there are any."""
+    """Fits a hasher to a model's outputs. Too few of them get one that needs no data.
+
+    Args:
+        embeddings: the items' outputs, (items, width). A random `SAMPLE_ROWS` of them are read.
+        bits: the length of a code, which may be more than `width`.
+        queries: the outputs of typical queries, (queries, width). Without them, queries are taken to be
+            like the items.
+        seed: seeds the sample and the fit.
+    """
     _check_bits(bits)
-    count, width = embeddings.shape
-    if count < MIN_ROWS:
-        return random_hasher(width, bits, seed=seed)
-    import jax
-
-    from rdcmh_jax.core.rdh import fit_decoder
-
-    chosen = np.sort(np.random.default_rng(seed).choice(count, min(count, SAMPLE_ROWS), replace=False))
-    rows = np.asarray(embeddings[chosen], np.float32)
-    mean, metric = rows.mean(axis=0), np.eye(width, dtype=np.float32)
+    rng = np.random.default_rng(seed)
+    rows = _sample(embeddings, "item", None, rng)
     if queries is not None:
-        queries = np.asarray(queries, np.float32)
-        moment = queries.T @ queries
-        values, axes = np.linalg.eigh(width * moment / np.trace(moment) + metric)
-        metric = (axes * values**0.25) @ axes.T
-    decoder = np.asarray(fit_decoder((rows - mean) @ metric, jax.random.key(seed), bits=bits))
-    decoder = decoder @ np.linalg.inv(metric)
-    return Hasher(mean, decoder, metric, len(rows), 0 if queries is None else len(queries))
+        queries = _sample(queries, "sample query", rows.shape[1], rng)
+    if len(rows) < MIN_ROWS:
+        return random_hasher(rows.shape[1], bits, seed=seed)
+    from rdcmh_jax.model.hasher_fit import fit_arrays
+
+    queries = rows[:0] if queries is None else queries
+    return Hasher(**fit_arrays(rows, queries, bits, rng), fitted_rows=len(rows), fitted_queries=len(queries))
+
+
+def _sample(array: np.ndarray, what: str, width: int | None, rng: np.random.Generator) -> np.ndarray:
+    if len(array) > SAMPLE_ROWS:
+        array = array[np.sort(rng.choice(len(array), SAMPLE_ROWS, replace=False))]
+    return _checked_rows(array, what, width).astype(np.float32)
+
+
+def _checked_rows(array: np.ndarray, what: str, width: int | None) -> np.ndarray:
+    """Rounds to float16, as an index keeps embeddings, so that a stored vector gets its original's code."""
+    with np.errstate(over="ignore"):
+        rows = np.asarray(array, np.float16)
+    if rows.ndim != 2 or rows.shape[1] != (width or rows.shape[1]) or not rows.shape[1]:
+        wanted = f"{width} numbers" if width else "numbers"
+        raise RdcmhError(f"The hasher takes a row of {wanted} for each {what}, not an array of {rows.shape}.")
+    if not np.isfinite(rows).all():
+        raise RdcmhError(f"One {what} has a number that is NaN or beyond 65,504. Mend it, or leave it out.")
+    return rows
 
 
 def _check_bits(bits: int) -> None:
