@@ -91,7 +91,7 @@ class RowMapper:
             (compiled(each), jax.device_put(own, NamedSharding(mesh, whole)))
             for each, own in ((function, weights), *then)
         ]
-        self.weights = self.stages[0][1]
+        self.compiled, self.weights = self.stages[0]
         smaller = () if one_size else (1, min(16, rows_per_device))
         self.sizes = [size * mesh.size for size in (*smaller, rows_per_device)]
 
