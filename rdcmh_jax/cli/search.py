@@ -1,4 +1,4 @@
-"""Find the items nearest to some words, a picture, a feature vector or an indexed item."""
+"""Find the items nearest to some words, a picture, a vector or an indexed item."""
 
 import argparse
 import json
@@ -7,19 +7,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rdcmh_jax.cli.encoder_flags import add_encoders_flag, encoders_from
 from rdcmh_jax.cli.tables import format_table
 from rdcmh_jax.errors import RdcmhError
 
 if TYPE_CHECKING:
-    from rdcmh_jax.search.query.answers import Answer
+    from rdcmh_jax.search.reader import Answer
 
 CELL_WIDTH = 60
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("index", type=Path, metavar="INDEX")
-    query = parser.add_mutually_exclusive_group(required=True)
-    query.add_argument("--text", metavar="WORDS")
+    parser.add_argument("--text", metavar="WORDS", help="alone, or to modify a picture, a vector or an item")
+    query = parser.add_mutually_exclusive_group()
     query.add_argument("--image", type=Path, metavar="FILE")
     query.add_argument("--vector", metavar="FILE_OR_NUMBERS", help="an .npy or text file, or 0.1,0.2,...")
     query.add_argument("--id", help="an item of the index")
@@ -27,40 +28,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     query.add_argument("--images", type=Path, nargs="+", metavar="FILE", help="many pictures")
     query.add_argument("--vectors", metavar="FILE", help="an .npy or text file with a row for each query")
     query.add_argument("--ids", metavar="FILE", help="many items, one a line; - is standard input")
+    parser.add_argument("--not", dest="avoid", action="append", metavar="WORDS", help="words to avoid")
     parser.add_argument("-k", type=int, default=10, help="how many results (default: 10)")
-    parser.add_argument("--label", action="append", metavar="NAME", help="only items with this label")
+    parser.add_argument("--offset", type=int, default=0, metavar="N", help="skip this many results first")
     parser.add_argument(
-        "--where", action="append", metavar="CONDITION", help="only items whose fields meet it: 'price<50'"
+        "--label", action="append", metavar="NAME", help="only items with this label, or one of 'Shoes|Bags'"
     )
-    parser.add_argument("--source", metavar="MODALITY", help="the modality of the --vector, or of the --id")
-    parser.add_argument("--target", metavar="MODALITY", help="the modality to search (default: another one)")
+    parser.add_argument(
+        "--where",
+        action="append",
+        metavar="CONDITION",
+        help="only items whose fields meet it: 'price<50', 'taken>=2024-06', 'brand=Nike|Puma'",
+    )
+    parser.add_argument("--min-score", type=float, metavar="COSINE", help="only results that score this much")
+    parser.add_argument("--source", metavar="MODALITY", help="the modality of the query, or of the --id")
+    parser.add_argument("--target", metavar="MODALITY", help="the modality to search")
+    parser.add_argument(
+        "--no-rescore", dest="rescore", action="store_false", help="order by codes, and read no embeddings"
+    )
     parser.add_argument(
         "--no-rerank", dest="rerank", action="store_false", help="order by plain Hamming distance alone"
     )
+    parser.add_argument("--approximate", action="store_true", help="read only the clusters nearest the query")
     parser.add_argument("--json", action="store_true", help="print a JSON list, with every field")
+    add_encoders_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from rdcmh_jax.search.query.answers import Options
-    from rdcmh_jax.search.query.current import CurrentBuild
-    from rdcmh_jax.search.query.filters import make_filter
-    from rdcmh_jax.search.query.searcher import Searcher
-    from rdcmh_jax.search.reader import log_notes
+    from rdcmh_jax.search.reader import Options, Query, Reader, log_notes
 
-    options = Options(args.k, args.target, args.rerank, make_filter(args.label, args.where))
-    current = CurrentBuild(args.index)
-    kind, queries = _queries(args)
-
-    def search(searcher: Searcher) -> list["Answer"]:
-        if kind == "id":
-            return searcher.by_ids(queries, args.source, options)
-        source = searcher.source_for(kind, args.source, len(queries[0]) if kind == "features" else 0)
-        return searcher.by_values(source, queries, options)
-
-    answers = current.read(search)
+    options = Options(
+        k=args.k,
+        offset=args.offset,
+        source=args.source,
+        target=args.target,
+        rerank=args.rerank,
+        rescore=args.rescore,
+        min_score=args.min_score,
+        labels=args.label,
+        where=args.where,
+    )
+    with Reader.open(args.index, approximate=args.approximate, encoders=encoders_from(args)) as index:
+        slot, values = _queries(args)
+        queries = [Query(**{"text": args.text, slot: value}, avoid=args.avoid) for value in values]
+        answers = index.ask(queries, options)
     log_notes(answers)
     many = any(given is not None for given in (args.texts, args.images, args.vectors, args.ids))
-    names = [str(number + 1 if kind == "features" else query) for number, query in enumerate(queries)]
+    names = [str(number + 1 if slot == "vector" else value) for number, value in enumerate(values)]
     if args.json:
         hits = [[vars(hit) for hit in answer.hits] for answer in answers]
         named = [{"query": name, "hits": each} for name, each in zip(names, hits, strict=True)]
@@ -71,22 +85,24 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _queries(args: argparse.Namespace) -> tuple[str, Any]:
-    """Their kind, and a list of them."""
+    """Returns the attribute of a `Query` that the flags fill, and its value for each query."""
     from rdcmh_jax.search.query.vectors import read_vector, read_vectors
 
     if args.id is not None or args.ids is not None:
-        return "id", [args.id] if args.ids is None else _lines(args.ids)
-    if args.text is not None or args.texts is not None:
-        return "text", [args.text] if args.texts is None else _lines(args.texts)
+        return "id", [args.id] if args.ids is None else read_lines(args.ids)
     if args.vector is not None or args.vectors is not None:
-        return "features", read_vector(args.vector)[None] if args.vectors is None else read_vectors(
-            args.vectors
+        return "vector", [read_vector(args.vector)] if args.vectors is None else read_vectors(args.vectors)
+    if args.image or args.images:
+        return "image", args.images or [args.image]
+    if (args.text is None) == (args.texts is None):
+        raise RdcmhError(
+            "Give one query: --text, --image, --vector or --id, or many in a file, as with --texts."
         )
-    return "image", args.images or [args.image]
+    return "text", [args.text] if args.texts is None else read_lines(args.texts)
 
 
-def _lines(path: str) -> list[str]:
-    """Blank lines are no queries."""
+def read_lines(path: str) -> list[str]:
+    """Returns the lines of a file, or of standard input for "-", without the blank ones."""
     data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
     try:
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
@@ -98,14 +114,16 @@ def _lines(path: str) -> list[str]:
 
 
 def _table(answers: Sequence["Answer"], names: Sequence[str], fields: Sequence[str]) -> str:
-    """The `fields` that were filtered by get a column each."""
+    """Formats the hits, with a column for each of the `fields` that were filtered by."""
     hits = [hit for answer in answers for hit in answer.hits]
     decimals = 0 if all(isinstance(hit.distance, int) for hit in hits) else 2
+    scored = any(hit.score is not None for hit in hits)
     by_words = any(hit.found_by != "codes" for hit in hits)
     columns = {
         "query": [_shortened(name) for name, answer in zip(names, answers, strict=True) for _ in answer.hits],
         "id": [hit.id for hit in hits],
-        "distance": [f"{hit.distance:.{decimals}f}" for hit in hits],
+        "score": ["" if hit.score is None else f"{hit.score:.3f}" for hit in hits],
+        "distance": [f"{hit.distance:.{decimals}f}" for hit in hits if not scored],
         "text": [_shortened(hit.text) for hit in hits],
         "found by": [hit.found_by for hit in hits if by_words],
         "labels": [_shortened(", ".join(hit.labels)) for hit in hits],
@@ -113,6 +131,8 @@ def _table(answers: Sequence["Answer"], names: Sequence[str], fields: Sequence[s
     asked = {field.casefold() for field in fields} - columns.keys()
     for name in dict.fromkeys(name for hit in hits for name in hit.fields if name.casefold() in asked):
         columns[name] = [_shortened(hit.fields.get(name, "")) for hit in hits]
+    if not any(columns["text"]):  # A photo has only its file to be known by.
+        columns["path"] = [hit.path or "" for hit in hits]
     shown = {name: cells for name, cells in columns.items() if any(cells)}
     return format_table(list(shown), zip(*shown.values(), strict=True))
 

@@ -45,12 +45,13 @@ class CurrentBuild:
                 manifest = read_manifest(self.folder)
                 same_model = manifest.model_fingerprint == self.last.manifest.model_fingerprint
                 model = self.last.encoder.loaded_model if same_model else None
-                self.last = self._open(manifest, model)
+                replaced, self.last = self.last, self._open(manifest, model)
+                replaced.database.close()  # Its files are deleted, and hold their space while they are open.
                 self._stamp = stamp
             return self.last
 
     def read(self, reader: Callable[[Searcher], T]) -> T:
-        """Calls `reader` again if the index is rebuilt under it."""
+        """Calls `reader` with the current searcher, and once more if the index is rebuilt under it."""
         searcher = self()
         try:
             return reader(searcher)

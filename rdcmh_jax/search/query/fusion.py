@@ -1,85 +1,121 @@
-"""One ranking from two: the codes nearest a typed query, and the items whose own words match it."""
+"""Makes one order of the nearest codes, the items whose words match, and the query picture's own file."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rdcmh_jax.search.query.matching import Matches
-from rdcmh_jax.search.query.snapshot import Codes
-from rdcmh_jax.search.scan.nearest import RERANKED
+from rdcmh_jax.search.query.measures import Measure
+from rdcmh_jax.search.query.snapshot import Codes, locate
 from rdcmh_jax.search.scan.planes import Ranking, best
 
-
-class Found(NamedTuple):
-    """A search's rows, best first, with what a hit says of each. `coded` is false where no code was read."""
-
-    rows: list[int]
-    distances: list[float]
-    hamming: list[int | None]
-    found_by: list[str]
-    coded: list[bool]
+NEARLY = 0.99
+"""How far towards the line of plain matches a name can lift an item. Under 1, codes still order equals."""
+PLAIN_SHARE = 0.25
+"""For a model with no measured line, it lies this far from the nearest code towards chance."""
 
 
-NOTHING = Found([], [], [], [], [])
+class Order(NamedTuple):
+    """A search's `rows`, best first, and their `distances`.
 
-
-def by_codes(codes: Codes, outputs: np.ndarray, ranking: Ranking) -> Found:
-    places, distances = ranking
-    plain = distances if distances.dtype.kind == "i" else codes.scan.hamming(outputs, places)
-    count = len(places)
-    hamming = [None] * count if plain is None else plain.tolist()
-    return Found(codes.rows[places].tolist(), distances.tolist(), hamming, ["codes"] * count, [True] * count)
-
-
-def by_words(codes: Codes, matches: Matches, k: int, bits: int) -> Found:
-    """For a query that has no code, since the model knows none of its words."""
-    rows, distances = best(matches.rows, bits * (matches.scores.max() - matches.scores), k)
-    coded = locate(codes.rows, rows)[1].tolist()
-    return Found(rows.tolist(), distances.tolist(), [None] * len(rows), ["words"] * len(rows), coded)
-
-
-def fuse(
-    codes: Codes, outputs: np.ndarray, ranking: Ranking, matches: Matches, k: int, *, weighted: bool
-) -> Found:
-    """Adds to an item's code distance what its words lack against the best match, of which there is one.
-
-    A whole point of the words' score is worth the whole range of code distances. So an item with all the
-    query's words comes before any without, and codes decide among equals. Words only ever move an item up,
-    so an item without them can only come from `ranking`, the `k` nearest codes.
+    `apart` is the part of a distance that is owed to the code or embedding, and NaN for an item with none.
+    `has_words` says which items' own words match. Each is None where it would add nothing.
     """
-    least, greatest = codes.scan.extremes(outputs)
-    unit, top = greatest - least, matches.scores.max()
 
-    def code_distances(rows: np.ndarray, weighted: bool) -> np.ndarray:
-        places, coded = locate(codes.rows, rows)
-        distances = np.full(len(rows), (least + greatest) / 2)  # An item with no code is as far as chance.
-        distances[coded] = codes.scan.distances(outputs, places[coded], weighted=weighted)
+    rows: np.ndarray
+    distances: np.ndarray
+    apart: np.ndarray | None = None
+    has_words: np.ndarray | None = None
+
+    def take(self, chosen: np.ndarray | slice) -> "Order":
+        rows, distances, apart, has_words = self
+        return Order(
+            rows[chosen],
+            distances[chosen],
+            None if apart is None else apart[chosen],
+            None if has_words is None else has_words[chosen],
+        )
+
+
+def by_codes(measure: Measure, outputs: np.ndarray, nearest: Ranking) -> Order:
+    """Orders the scan's candidates by the fine distance. Ties keep the scan's order."""
+    places, distances = nearest
+    if not measure.refines:
+        return Order(measure.codes.rows[places], distances)
+    distances = measure.fine(outputs, places)
+    return Order(measure.codes.rows[places], distances).take(np.argsort(distances, kind="stable"))
+
+
+def by_words(codes: Codes, matches: Matches, depth: int, bits: int) -> Order:
+    """Orders the matches of a query that has no code, since the model knows none of its words."""
+    points = matches.points + matches.shares / 1024  # Names order those with no points.
+    rows, distances = best(matches.rows, bits * (points.max() - points), depth)
+    return Order(rows, distances, np.where(codes.locate(rows)[1], 0, np.nan), np.ones(len(rows), bool))
+
+
+def with_words(
+    measure: Measure,
+    outputs: np.ndarray,
+    order: Order,
+    matches: Matches,
+    depth: int,
+    weak_score: float | None,
+) -> Order:
+    """Brings the items whose own words match into `order`, which has the `depth` nearest by code.
+
+    A point for words is worth the whole span of distances, so an item with all the query's words comes
+    before any without, and codes decide among equals. A word in a name only lifts its item towards the line
+    between plain and weak matches. So does every partial match on an index of embeddings, whose model reads
+    all the words itself. Words only ever move an item up.
+    """
+    span, chance = measure.scale(outputs)
+    if measure.is_cosine:
+        matches = matches._replace(points=matches.points * matches.has_all)
+    nearest = float(order.distances[0]) if len(order.rows) else chance
+    line = nearest + PLAIN_SHARE * (chance - nearest) if weak_score is None else 1 - weak_score
+    top = matches.points.max()
+
+    def fused(apart: np.ndarray, points: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        lifts = NEARLY * shares * (True if measure.is_cosine else points == 0)
+        return apart - lifts * np.maximum(apart - line, 0) + span * (top - points)
+
+    def measured(rows: np.ndarray, fine: bool) -> np.ndarray:
+        places, coded = measure.codes.locate(rows)
+        distances = np.full(len(rows), np.nan)
+        distances[coded] = (measure.fine if fine else measure.rough)(outputs, places[coded])
         return distances
 
-    matched = matches.rows
-    if len(matched) > max(k, RERANKED):
-        rough = code_distances(matched, False) + unit * (top - matches.scores)
-        matched, _ = best(matched, rough, max(k, RERANKED))
-    rows = np.union1d(matched, codes.rows[ranking[0]])
-    among_matches, has_words = locate(matches.rows, rows)
-    scores = np.where(has_words, matches.scores[among_matches], 0)
-    apart = code_distances(rows, weighted)
-    chosen, distances = best(np.arange(len(rows)), apart + unit * (top - scores), k)
-
-    places, coded = locate(codes.rows, rows[chosen])
-    near = coded & (apart[chosen] <= ranking[1].max(initial=least))
-    found_by = np.where(has_words[chosen], np.where(near, "both", "words"), "codes")
-    hamming = np.full(len(chosen), None)
-    hamming[coded] = codes.scan.hamming(outputs, places[coded])
-    return Found(
-        rows[chosen].tolist(), distances.tolist(), hamming.tolist(), found_by.tolist(), coded.tolist()
+    listed = matches
+    if len(listed.rows) > depth:
+        if np.count_nonzero(leading := listed.points > top - 1) >= depth and not leading.all():
+            listed = listed.take(listed.points > top - 2)
+        rough = fused(_or(measured(listed.rows, False), chance), listed.points, listed.shares)
+        listed = listed.take(best(np.arange(len(rough)), rough, depth)[0])
+    others = np.setdiff1d(listed.rows, order.rows, assume_unique=True)
+    rows, apart = np.append(order.rows, others), np.append(order.distances, measured(others, True))
+    places, has_words = locate(matches.rows, rows)
+    distances = fused(
+        _or(apart, chance), matches.points[places] * has_words, matches.shares[places] * has_words
     )
+    return Order(rows, distances, apart, has_words).take(np.lexsort((rows, distances)))
 
 
-def locate(ascending: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The place of each of `rows` in `ascending`, and whether it is there at all."""
-    if not len(ascending):
-        return np.zeros(len(rows), np.int64), np.zeros(len(rows), bool)
-    # With another dtype, NumPy would convert the whole of `ascending`.
-    places = np.minimum(np.searchsorted(ascending, rows.astype(ascending.dtype)), len(ascending) - 1)
-    return places, ascending[places] == rows
+def with_own_file(measure: Measure, outputs: np.ndarray, order: Order, own: list[int], first: bool) -> Order:
+    """Puts the `own` rows, which hold the query's very file, before the items at an equal distance.
+
+    With `first` they go before all. Any nearer item owes its lead to rounding or to the code's error.
+    """
+    places, coded = measure.codes.locate(np.array(own))
+    rows, apart = np.array(own)[coded], measure.fine(outputs, places[coded])
+    if not len(rows):
+        return order
+    rest = order.take(~np.isin(order.rows, rows))
+    if first:
+        apart = np.full(len(rows), rest.distances.min(initial=apart.min()))
+    joined = Order(np.append(rows, rest.rows), np.append(apart, rest.distances))
+    return joined.take(np.argsort(joined.distances, kind="stable"))
+
+
+def _or(distances: np.ndarray, chance: float) -> np.ndarray:
+    """Gives an item with no code the distance of chance."""
+    return np.where(np.isnan(distances), chance, distances)

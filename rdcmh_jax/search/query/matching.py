@@ -1,98 +1,197 @@
-"""How well each item's own words match a typed query."""
+"""Scores how well each item's own words match a typed query."""
 
+import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from enum import IntEnum
 from sqlite3 import Connection
 from typing import NamedTuple
 
 import numpy as np
 
 from rdcmh_jax.search.query.english import ARTICLES, STOP_WORDS, number_forms, spellings
-from rdcmh_jax.search.store.words import bounded, parts_of, unstemmed
+from rdcmh_jax.search.store import terms
+from rdcmh_jax.search.store.words import look_up
 
 MAX_WORDS = 64
 MAX_PHRASES = 16
-OUTSIDE_THE_TEXT = 0.5
-"""What a word counts for when it is only in an item's id, labels or fields."""
 SOME_WORDS = 0.5
 """The factor for an item that lacks a word. At 1, "red bag" finds an orange bag before a red handbag."""
+WHOLE_FIELD = 0.25
+"""The points for a label or field that is the query and no more."""
+
+
+class Level(IntEnum):
+    """Where an item has a word."""
+
+    NOWHERE = 0
+    NAME = 1
+    FIELD = 2
+    TEXT = 3
+    AS_TYPED = 4
+
+
+_POINTS = np.array([0, 0, 0.5, 1, 1])
+"""What a word counts for at each level."""
 
 
 class Matches(NamedTuple):
-    """The `rows` that have any word of the query, ascending, and the words that no item has."""
+    """The `rows` that have a word of the query, ascending.
+
+    `points`, from 0 to 4.5, are for words in an item's text, labels and fields. `shares`, from 0 to 1, also
+    count those in its id and file name. `has_all` is true for an item that has every word, names aside.
+    """
 
     rows: np.ndarray
-    scores: np.ndarray
-    absent: list[str]
+    points: np.ndarray
+    shares: np.ndarray
+    has_all: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Matches":
+        return Matches(*(each[chosen] for each in self))
 
 
-def match(connection: Connection, text: str, items: int) -> Matches:
-    """Scores from 0 to 4.5, among `items` items.
+class Word(NamedTuple):
+    """A word of the query, with its `Level` in every row, and the number of items that have it."""
 
-    Up to 1 is the share of the query's words that an item has, rarer words weighing more, and halved if it
-    lacks one that others have. Each of these adds 1: its text has all the words; a whole part of its text is
-    the query; that part is the first.
-    A half is added if the words are as typed, singular or plural, and do not merely share their stems.
-    """
-    parts = parts_of(text)
-    typed = list(dict.fromkeys(word for part in parts for word in part))
-    words = ([word for word in typed if word not in STOP_WORDS] or typed)[:MAX_WORDS]
-    if not words:
-        return Matches(np.zeros(0, np.int64), np.zeros(0), [])
-    expressions = [_any_of(number_forms(word)) for word in words]
-    anywhere = [_rows(connection, expression) for expression in expressions]
-    size = max((found[-1] + 1 for found in anywhere if len(found)), default=0)
-    weights = [math.log(1 + items / max(len(found), 1)) for found in anywhere]
-    scores, (in_text, in_any) = np.zeros(size, np.float32), np.zeros((2, size), np.uint8)
-    for expression, found, weight in zip(expressions, anywhere, weights, strict=True):
-        if len(found):
-            share, own = weight / sum(weights), _rows(connection, f"text : {expression}")
-            scores[found] += share * OUTSIDE_THE_TEXT
-            scores[own] += share * (1 - OUTSIDE_THE_TEXT)
-            in_text[own] += 1
-            in_any[found] += 1
-    scores[in_any < sum(len(found) > 0 for found in anywhere)] *= SOME_WORDS
-    complete = np.flatnonzero(in_text == len(words))
-    scores[complete] = 2
-    if len(complete):
-        as_typed = " AND ".join(_any_of(map(unstemmed, spellings(word))) for word in words)
-        scores[np.intersect1d(_rows(connection, as_typed), complete, assume_unique=True)] += 0.5
-    if len(complete) and sum(map(len, parts)) <= MAX_WORDS:
-        phrases = _phrases(parts)
-        for anchor in ("", "^"):
-            named = _rows(connection, f"text : {_any_of(phrases, anchor)}")
-            scores[np.intersect1d(named, complete, assume_unique=True)] += 1
-    rows = np.flatnonzero(scores > 0)
-    absent = [word for word, found in zip(words, anywhere, strict=True) if not len(found)]
-    return Matches(rows, scores[rows].astype(np.float64), absent)
+    levels: np.ndarray
+    items: int
 
 
-def _phrases(parts: list[list[str]]) -> list[str]:
-    """The query as a text's whole parts: with and without its article, and with each word's other number."""
-    readings = [parts]
-    if parts[0][0] in ARTICLES and len(parts[0]) > 1:
-        readings.append([parts[0][1:], *parts[1:]])
+class Matcher:
+    """Looks typed queries up in the table of words of `items` items, whose rows are under `size`."""
+
+    def __init__(self, connection: Connection, items: int, size: int) -> None:
+        self._connection, self._items, self._size = connection, items, size
+
+    def match(
+        self, text: str, unknown: Collection[str], allowed: np.ndarray | None, enough: int
+    ) -> tuple[Matches | None, list[str]]:
+        """Returns the matches among the `allowed` rows, and the words that were ignored.
+
+        A word is ignored, as if it had not been typed, if it is `unknown` to the model and no item has it.
+        If `enough` items have all the words in their text, the others are left out.
+        """
+        parts = terms.parts_of(terms.without_suffix(text.strip()))
+        typed = list(dict.fromkeys(word for part in parts for word in part))
+        words, ignored = self._words([word for word in typed if word not in STOP_WORDS], set(unknown))
+        if not words:
+            words, more = self._words([word for word in typed if word in STOP_WORDS], set(unknown))
+            ignored += more
+        if not any(word.items for word in words.values()):
+            return None, ignored
+        dropped = set(ignored)
+        parts = [kept for part in parts if (kept := [word for word in part if word not in dropped])]
+        matches = self._scored(words, parts, allowed, enough)
+        return matches if len(matches.rows) else None, ignored
+
+    def having(self, phrases: Iterable[str]) -> np.ndarray:
+        """Returns whether each row's text has all the words of one of the phrases."""
+        found = np.zeros(self._size, bool)
+        for part in (part for phrase in phrases for part in terms.parts_of(phrase)):
+            if words := self._words([word for word in part if word not in STOP_WORDS], ())[0]:
+                found |= _least(words.values()) >= Level.TEXT.value
+        return found
+
+    def _words(self, typed: list[str], unknown: Collection[str]) -> tuple[dict[str, Word], list[str]]:
+        words: dict[str, Word] = {}
+        ignored = []
+        stems = terms.stems_of(form for word in typed for form in number_forms(word)) if typed else {}
+        for word in typed:
+            if len(words) == MAX_WORDS:
+                break
+            found = look_up(self._connection, [stems[form] for form in number_forms(word)], self._size)
+            if not found and word in unknown:
+                ignored.append(word)
+                continue
+            levels, as_typed = np.zeros(self._size, np.uint8), spellings(word)
+            for level, tag in sorted((_level(tag, as_typed), tag) for tag in found):
+                levels[found[tag]] = level
+            words[word] = Word(levels, int(np.count_nonzero(levels)))
+        return words, ignored
+
+    def _scored(
+        self, words: dict[str, Word], parts: list[list[str]], allowed: np.ndarray | None, enough: int
+    ) -> Matches:
+        """Gives the points that docs/search.md lists."""
+        least = _least(words.values())
+        rows = _rows(least >= Level.TEXT.value, allowed)
+        if len(rows) >= enough:
+            points, shares = np.empty(len(rows)), np.ones(len(rows))
+        else:
+            rows = _rows(functools.reduce(np.maximum, [word.levels for word in words.values()]) > 0, allowed)
+            points, shares = self._partial_points(list(words.values()), rows)
+        least = least[rows]
+        complete, has_all = least >= Level.TEXT.value, least >= Level.FIELD.value
+        if any(
+            map(_is_code, words)
+        ):  # No picture shows a file's number, so the name that has it comes first.
+            points[least == Level.NAME.value] += 0.5
+            has_all = least > 0
+        points = np.where(complete, 2 + 0.5 * (least == Level.AS_TYPED.value), points)
+        if has_all.any() and sum(map(len, parts)) <= terms.MAX_PART_WORDS:
+            bonus = self._whole_parts(parts)[rows]
+            points += np.where(complete, bonus // 2, WHOLE_FIELD * (has_all & (bonus > 0)))
+        return Matches(rows, points, shares, has_all)
+
+    def _partial_points(self, words: list[Word], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the points and the share of the words that each row has. Rarer words weigh more."""
+        weights = np.log1p(self._items / np.maximum([word.items for word in words], 1))
+        points, shares, lacks = np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(len(rows), bool)
+        for word, weight in zip(words, weights / math.fsum(weights), strict=True):
+            if word.items:
+                levels = word.levels[rows]
+                points += (weight * _POINTS).take(levels)
+                shares += weight * (levels > 0)
+                lacks |= levels == 0
+        factors = np.where(lacks, SOME_WORDS, 1)
+        return points * factors, shares * factors
+
+    def _whole_parts(self, parts: list[list[str]]) -> np.ndarray:
+        """Marks the rows that have each of the query's parts whole.
+
+        The mark is 1 in a label or field, 2 in the text, and 4 if the text also starts with the first part.
+        """
+        marks = []
+        for number, part in enumerate(parts):
+            phrases = _phrases(part)
+            stems = terms.stems_of(word for phrase in phrases for word in phrase)
+            found = look_up(self._connection, [terms.key_of(each, stems) for each in phrases], self._size)
+            own, later = np.zeros(self._size, np.uint8), 4 if number else 2
+            for tag, mark in ((terms.FIELD_PART, 1), (terms.LATER_PART, later), (terms.FIRST_PART, 4)):
+                if tag in found:
+                    own[found[tag]] = mark
+            marks.append(own)
+        return functools.reduce(np.minimum, marks)
+
+
+def _level(tag: str, as_typed: list[str]) -> Level:
+    if tag in (terms.IN_NAME, terms.IN_FIELD):
+        return Level.NAME if tag == terms.IN_NAME else Level.FIELD
+    return Level.AS_TYPED if tag in as_typed else Level.TEXT
+
+
+def _least(words: Iterable[Word]) -> np.ndarray:
+    return functools.reduce(np.minimum, [word.levels for word in words])
+
+
+def _rows(chosen: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
+    return np.flatnonzero(chosen if allowed is None else chosen & allowed)
+
+
+def _is_code(word: str) -> bool:
+    return len(word) > 2 and any(map(str.isdigit, word))
+
+
+def _phrases(part: list[str]) -> list[tuple[str, ...]]:
+    """Returns a part with and without its article, and with each of its words in the other number."""
     phrases = []
-    for reading in readings:
-        words = bounded(reading).split(" ")
+    for words in (part, part[1:]) if part[0] in ARTICLES and len(part) > 1 else (part,):
         others = (
-            " ".join([*words[:place], form, *words[place + 1 :]])
+            (*words[:place], form, *words[place + 1 :])
             for place, word in enumerate(words)
             for form in number_forms(word)[1:]
         )
-        phrases += [" ".join(words), *itertools.islice(others, MAX_PHRASES)]
+        phrases += [tuple(words), *itertools.islice(others, MAX_PHRASES)]
     return phrases
-
-
-def _any_of(phrases: Iterable[str], anchor: str = "") -> str:
-    """Inside double quotes FTS5 reads no syntax, so whatever was typed stays words."""
-    quoted = (phrase.replace('"', '""') for phrase in phrases)
-    return "(" + " OR ".join(f'{anchor}"{phrase}"' for phrase in quoted) + ")"
-
-
-def _rows(connection: Connection, expression: str) -> np.ndarray:
-    # One string crosses into Python many times faster than a tuple a row.
-    query = "SELECT group_concat(rowid) FROM words WHERE words MATCH ?"
-    (listed,) = connection.execute(query, [expression]).fetchone()
-    return np.sort(np.fromstring(listed or "", np.int64, sep=","), kind="stable")

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from sqlite3 import Connection
@@ -10,26 +10,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rdcmh_jax.errors import RdcmhError, suggest
+from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.model.coders import Quantizer
-from rdcmh_jax.search.query.answers import Answer, Options, answer
-from rdcmh_jax.search.query.filters import Filter
-from rdcmh_jax.search.query.queries import Query, QueryEncoder
+from rdcmh_jax.search.query.answers import answer
+from rdcmh_jax.search.query.encoding import Probe, QueryEncoder
+from rdcmh_jax.search.query.listing import find_row, sample_fields
+from rdcmh_jax.search.query.request import Options, Query
+from rdcmh_jax.search.query.results import Answer, Description
 from rdcmh_jax.search.query.snapshot import Snapshot
-from rdcmh_jax.search.scan.nearest import HammingScan, Scan, TableScan
-from rdcmh_jax.search.store import rows
+from rdcmh_jax.search.scan.nearest import HammingScan, HasherScan, Scan, TableScan
+from rdcmh_jax.search.store import embeddings, rows
 from rdcmh_jax.search.store.database import Database
 from rdcmh_jax.search.store.folder import Manifest, write_lock
-from rdcmh_jax.search.store.ids import as_id
 
 if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
 
 logger = logging.getLogger(__name__)
 
-
-class NoSuchItem(RdcmhError):
-    pass
+WORDS_IN_MEMORY = 5000
+"""A typed query leaves an older release's index as it is up to this many items, and upgrades a larger one."""
 
 
 class Searcher:
@@ -48,8 +48,9 @@ class Searcher:
         self.database = Database(folder / manifest.data)
         self.encoder = QueryEncoder(folder, manifest, model, encoders)
         self._approximate = approximate
+        self._has_signs = not (manifest.quantized or manifest.has_hasher)
         self._snapshot: Snapshot | None = None
-        self._words_tried_at: int | None = None
+        self._words_tried = False
         self._lock = threading.Lock()
 
     @property
@@ -57,82 +58,50 @@ class Searcher:
         return self.encoder.model
 
     def modality(self, name: str) -> str:
-        if name not in self.manifest.modalities:
-            raise RdcmhError(f"The index has no modality {name!r}. {suggest(name, self.manifest.modalities)}")
-        return name
+        return self.encoder.modality(name)
 
-    def source_for(self, kind: str, source: str | None = None, width: int = 0) -> str:
-        """The modality that takes a query of this kind. A vector's width may tell which."""
-        kinds: Mapping[str, str] = self.manifest.modalities
-        names = [name for name in ([self.modality(source)] if source else kinds) if kinds[name] == kind]
-        if not names:
-            takes = {"text": "words", "image": "a picture", "features": "a feature vector"}
-            offers = ", ".join(f"{takes[each]} for {name}" for name, each in kinds.items())
-            raise RdcmhError(f"This search cannot take {takes[kind]}. Give an item's id, or {offers}.")
-        if kind == "features" and len(names) > 1:
-            widths = {name: self.encoder.width(name) for name in names}
-            names = [name for name in names if widths[name] == width]
-            if len(names) != 1:
-                listed = ", ".join(f"{name} takes {each}" for name, each in widths.items())
-                way_out = " Name one as the source." if names else ""
-                raise RdcmhError(f"The vector has {width} numbers: {listed}.{way_out}")
-        return names[0]
-
-    def by_values(self, source: str, values: Any, options: Options) -> list[Answer]:
-        """An answer for each of `values`, which are as `Model.encode` takes them."""
-        self._check_target(options)
-        queries = self.encoder.encode(source, values)
-        if options.rerank and self.manifest.modalities[source] == "text":
+    def ask(self, queries: Sequence[Query], options: Options) -> list[Answer]:
+        """Returns an answer for each query. The model runs before the transaction begins."""
+        if options.target:
+            self.modality(options.target)
+        probes = self.encoder.encode(queries, options)
+        is_typed = options.rerank and any(probe.text is not None for probe in probes)
+        if is_typed:
             self.update_words()
-        with self.database.reading() as connection:
-            return answer(connection, self.snapshot(connection), queries, source, options)
-
-    def by_ids(self, names: Iterable[Any], source: str | None, options: Options) -> list[Answer]:
-        """From each item's stored code. Within one modality, the item itself is left out."""
-        self._check_target(options)
-        ids, options = (
-            [as_id(name) for name in names],
-            Options(options.k, options.target, False, options.filter),
-        )
-        choices = [self.modality(source)] if source else list(self.manifest.modalities)
-        choices.sort(key=lambda each: each == options.target)
-        by_source: dict[str, dict[str, Query]] = {}
-        answers: dict[str, Answer] = {}
-        with self.database.reading() as connection:
-            snapshot, found = self.snapshot(connection), rows.find_rows(connection, ids)
-            for name in ids:
-                if (row := found.get(name)) is None:
-                    empty = "" if snapshot.items else " It is empty."
-                    raise NoSuchItem(f"The index has no item with the id {name!r}.{empty}")
-                for choice in choices:
-                    if (code := rows.read_code(connection, choice, row)) is not None:
-                        by_source.setdefault(choice, {})[name] = Query(self._decode(code), row=row)
-                        break
-                else:
-                    lacks = f"{source} code. Choose another source" if source else "code. Type its words"
-                    raise RdcmhError(f"The item {name!r} has no {lacks}.")
-            for choice, queries in by_source.items():
-                each = answer(connection, snapshot, list(queries.values()), choice, options)
-                answers.update(zip(queries, each, strict=True))
-        return [answers[name] for name in ids]
-
-    def browse(self, offset: int, limit: int, wanted: Filter | None) -> tuple[list[dict[str, Any]], int, str]:
-        """A page of the items that pass, in the index's order; how many pass; and a note on the filter."""
+        weak_score = self.model.weak_score if is_typed else None
         with self.database.reading() as connection:
             snapshot = self.snapshot(connection)
-            if wanted is None or not snapshot.items:
-                return (
-                    rows.read_items(connection, rows.page_of_rows(connection, offset, limit)),
-                    snapshot.items,
-                    "",
-                )
-            selection = snapshot.select(connection, wanted)
-            passing = np.flatnonzero(selection.passes)
-            page = rows.read_items(connection, passing[offset : offset + limit].tolist())
-            return page, len(passing), " ".join(selection.notes)
+            for query, probe in zip(queries, probes, strict=True):
+                if query.id is not None:
+                    self._read_item(connection, snapshot, query.id, probe, options)
+                probe.apply_shift()
+            return answer(connection, snapshot, probes, options, weak_score)
+
+    def describe(self) -> Description:
+        manifest = self.manifest
+        with self.database.reading() as connection:
+            snapshot = self.snapshot(connection)
+            fields, date_field = sample_fields(connection, snapshot)
+        modalities = [
+            {"name": name, "kind": kind, "items": snapshot.counts.get(name, 0), "width": self._width(name)}
+            for name, kind in manifest.modalities.items()
+        ]
+        scored = manifest.embedding_width > 0
+        return Description(
+            items=snapshot.items,
+            method=manifest.method,
+            bits=manifest.bits,
+            quantized=manifest.quantized,
+            modalities=modalities,
+            fields=list(fields),
+            date_field=date_field,
+            revision=f"{manifest.data.removeprefix('data-')}-{snapshot.revision}",
+            scored=scored,
+            joint=scored and {"image", "text"} <= set(manifest.modalities.values()),
+        )
 
     def snapshot(self, connection: Connection) -> Snapshot:
-        """The index as this transaction sees it."""
+        """Returns the index as this transaction sees it."""
         revision = rows.revision(connection)
         with self._lock:
             if self._snapshot is None or self._snapshot.revision != revision:
@@ -140,27 +109,85 @@ class Searcher:
             return self._snapshot
 
     def update_words(self) -> None:
-        """Catches up with what an earlier release wrote, if the index can be written to now."""
+        """Gives a large index of an earlier release its table of words, if it can be written to now."""
+        if self._words_tried:
+            return
+        self._words_tried = True
         with self.database.reading() as connection:
             snapshot = self.snapshot(connection)
-        if not snapshot.has_words and self._words_tried_at != snapshot.revision:
-            self._words_tried_at = snapshot.revision
-            # Every write brings the table of words up to date.
+        if not snapshot.has_words and snapshot.items > WORDS_IN_MEMORY:
             with suppress(RdcmhError), write_lock(self.folder, wait=False), self.database.writing():
-                logger.info("Adding the items' words to the index, which an earlier release wrote.")
+                logger.info("Upgrading the index, which an earlier release wrote, to search its words.")
 
-    def _check_target(self, options: Options) -> None:
-        if options.target:
-            self.modality(options.target)
+    def warm_up(self, batch: int) -> None:
+        """Loads and compiles all that a search of up to `batch` queries needs."""
+        self.update_words()
+        for name, tower in self.model.towers.items():
+            examples = {"text": "a", "image": np.zeros((8, 8, 3), np.uint8)}
+            outputs = self.model.outputs(name, examples.get(tower.kind, np.ones(tower.feature_width)))
+            if tower.kind == "text":
+                for words in (50, 200):  # A text network is compiled for each of a few lengths.
+                    self.model.outputs(name, "a " * words)
+                self.model.outputs(name, [f"{'a ' * 50}{number}" for number in range(batch)])
+            with self.database.reading() as connection:
+                snapshot = self.snapshot(connection)
+                codes = snapshot.codes(connection, name)
+                if tower.kind == "text":
+                    with snapshot.matcher(connection) as matcher:
+                        matcher.having(["word"])
+            for weighted in (False, False, True, True) if len(codes.rows) else ():
+                codes.scan.rank(outputs, 1, weighted=weighted)  # A second scan loads the compiled loop.
+
+    def _width(self, modality: str) -> int | None:
+        """Returns the length of a vector that the modality takes as a query, if it takes one."""
+        if self.manifest.embedding_width or self.manifest.modalities[modality] != "features":
+            return self.manifest.embedding_width or None
+        return self.model.tower(modality).feature_width
+
+    def _read_item(
+        self, connection: Connection, snapshot: Snapshot, name: str | int, probe: Probe, options: Options
+    ) -> None:
+        """Fills the probe of a query by id from what the index holds of the item."""
+        probe.row = find_row(connection, snapshot, name)
+        for source in self._sources_by_id(options):
+            if (code := snapshot.code(connection, source, probe.row)) is not None:
+                break
+        else:
+            lacks = (
+                f"{options.source} code. Choose another source" if options.source else "code. Type its words"
+            )
+            raise RdcmhError(f"The item {str(name)!r} has no {lacks}.")
+        probe.source = source
+        is_plain = self._has_signs or not (options.rerank or self.manifest.quantized or probe.is_modified)
+        if is_plain:
+            probe.outputs = np.unpackbits(code, count=self.manifest.bits).astype(np.float32) * 2 - 1
+            probe.is_code = True
+        elif self.manifest.has_embeddings:
+            (probe.outputs,) = embeddings.read(connection, self.manifest, source, [probe.row])
+        else:
+            (decoded,) = self.model.coder.decode(code[None])
+            probe.outputs = (
+                decoded / (np.linalg.norm(decoded) or 1) if self.manifest.embedding_width else decoded
+            )
+
+    def _sources_by_id(self, options: Options) -> list[str]:
+        """Lists the modalities whose code may stand for an item, in order of preference."""
+        if options.source:
+            return [self.modality(options.source)]
+        kinds = self.manifest.modalities
+        if self.manifest.embedding_width:
+            return sorted(kinds, key=lambda name: (name != options.target, kinds[name] != "image"))
+        return sorted(kinds, key=lambda name: name == options.target)
 
     def _make_scan(self, modality: str, codes: np.ndarray) -> Scan:
-        if self.manifest.quantized and isinstance(coder := self.model.coder, Quantizer):
+        path = (
+            self.folder
+            / self.manifest.data
+            / f"clusters-{list(self.manifest.modalities).index(modality)}.npz"
+        )
+        if self._has_signs:
+            return HammingScan(codes, approximate=self._approximate, path=path)
+        if isinstance(coder := self.model.coder, Quantizer):
             return TableScan(codes, coder.codebooks)
-        name = f"clusters-{list(self.manifest.modalities).index(modality)}.npz"
-        return HammingScan(codes, approximate=self._approximate, path=self.folder / self.manifest.data / name)
-
-    def _decode(self, code: np.ndarray) -> np.ndarray:
-        """Outputs that a stored code stands for. Binary codes need no model."""
-        if self.manifest.quantized:
-            return self.model.coder.decode(code[None])[0]
-        return np.unpackbits(code, count=self.manifest.bits)
+        assert self.model.hasher is not None
+        return HasherScan(codes, self.model.hasher, approximate=self._approximate, path=path)

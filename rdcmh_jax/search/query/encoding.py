@@ -1,0 +1,227 @@
+"""Turns queries into the outputs of an index's model, which is loaded at its first use."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rdcmh_jax.errors import RdcmhError, suggest
+from rdcmh_jax.search.query.request import Options, Query
+from rdcmh_jax.search.store.details import short_digest
+from rdcmh_jax.search.store.folder import Manifest, damaged
+
+if TYPE_CHECKING:
+    from rdcmh_jax.model.model import Model
+
+WORDS_WEIGHT = 1.0
+"""How much words count beside a picture, each at unit length."""
+AVOID_WEIGHT = 0.5
+"""How much words to avoid count against that."""
+
+_TAKES = {"text": "words", "image": "a picture", "features": "a feature vector"}
+
+
+@dataclass(slots=True)
+class Probe:
+    """An encoded query in the `source` modality. `outputs` is None if the model knows none of its words.
+
+    `text` is set for a query of words alone, which also matches the items' own words. `unknown` are the typed
+    words that the model lacks. `row` is set for a query by id, and `is_code` if its `outputs` are just the
+    bits of that item's code. `digest` is a query picture's. `shift` is what accompanying words add to the
+    outputs at unit length.
+    """
+
+    source: str
+    outputs: np.ndarray | None = None
+    text: str | None = None
+    unknown: tuple[str, ...] = ()
+    avoid: tuple[str, ...] = ()
+    row: int | None = None
+    is_code: bool = False
+    digest: str | None = None
+    shift: np.ndarray | None = None
+
+    @property
+    def is_modified(self) -> bool:
+        return self.shift is not None
+
+    def apply_shift(self) -> None:
+        """Moves the outputs by `shift`, and keeps their length."""
+        if self.shift is not None and self.outputs is not None:
+            moved = _unit(_unit(self.outputs) + self.shift)
+            self.outputs, self.is_code = moved * np.linalg.norm(self.outputs), False
+
+
+class QueryEncoder:
+    def __init__(
+        self, folder: Path, manifest: Manifest, model: "Model | None", encoders: Mapping[str, Any] | None
+    ) -> None:
+        self.loaded_model = model
+        self._folder, self._manifest, self._encoders = folder, manifest, encoders
+        self._lock = threading.Lock()
+
+    @property
+    def model(self) -> "Model":
+        with self._lock:
+            if self.loaded_model is None:
+                from rdcmh_jax.model.model import load_model, model_fingerprint
+
+                model = load_model(self._folder / self._manifest.data / "model", encoders=self._encoders)
+                if model_fingerprint(model) != self._manifest.model_fingerprint:
+                    raise damaged(self._folder, "its model is not the one that made its codes")
+                self.loaded_model = model
+            return self.loaded_model
+
+    def modality(self, name: str) -> str:
+        """Returns the name, or raises an error if the index has no such modality."""
+        if name not in self._manifest.modalities:
+            raise RdcmhError(
+                f"The index has no modality {name!r}. {suggest(name, self._manifest.modalities)}"
+            )
+        return name
+
+    def encode(self, queries: Sequence[Query], options: Options) -> list[Probe]:
+        """Returns a probe for each query. That of a query by id has no source or outputs yet."""
+        places: dict[str, list[int]] = {}
+        for place, query in enumerate(queries):
+            places.setdefault(_kind(query), []).append(place)
+        found: dict[int, Probe] = {}
+        for kind, own in places.items():
+            found.update(
+                zip(own, self._of_kind(kind, [queries[place] for place in own], options), strict=True)
+            )
+        probes = [found[place] for place in range(len(queries))]
+        for query, probe in zip(queries, probes, strict=True):
+            if query.avoid or (query.text is not None and probe.text is None):
+                self._add_words(probe, query)
+        return probes
+
+    def _of_kind(self, kind: str, queries: list[Query], options: Options) -> list[Probe]:
+        if kind == "id":
+            return [Probe("") for _ in queries]
+        if kind == "features":
+            return self._vectors([query.vector for query in queries], options.source)
+        source = self._sources(kind, options.source)[0]
+        if kind == "image":
+            return self._pictures(source, [query.image for query in queries], options.max_pixels)
+        return self._texts(source, [query.text or "" for query in queries])
+
+    def _texts(self, source: str, texts: list[str]) -> list[Probe]:
+        known = self.model.knows(source, texts)
+        usable = [text for text, knows in zip(texts, known, strict=True) if knows]
+        outputs, extractor = (
+            iter(_finite(self.model.outputs(source, usable))),
+            self.model.tower(source).extractor,
+        )
+        return [
+            Probe(source, next(outputs) if knows else None, text, tuple(extractor.ignored_words(text)))
+            for text, knows in zip(texts, known, strict=True)
+        ]
+
+    def _pictures(self, source: str, pictures: list[Any], max_pixels: int | None) -> list[Probe]:
+        from rdcmh_jax.data.images.decoding import decode_image
+        from rdcmh_jax.data.images.references import Images
+
+        images, places = Images.of(pictures), range(len(pictures))
+        digests = images.digests(places)
+        if max_pixels is not None:
+            # As large as the model itself decodes a file, so that an upload gets the file's own code.
+            side = self.model.tower(source).extractor.decode_side
+            files = map(images.read_bytes, places)
+            images = Images.of([decode_image(each, max_pixels=max_pixels, at_least=side) for each in files])
+        outputs = _finite(self.model.outputs(source, images))
+        return [
+            Probe(source, each, digest=short_digest(digest))
+            for each, digest in zip(outputs, digests, strict=True)
+        ]
+
+    def _vectors(self, vectors: list[Any], source: str | None) -> list[Probe]:
+        try:
+            values = np.array(vectors)
+        except ValueError as error:
+            raise RdcmhError("The queries' vectors must all have the same length.") from error
+        if values.dtype.name == "bfloat16":
+            values = values.astype(np.float32)
+        if values.ndim != 2 or values.dtype.kind not in "biuf":
+            raise RdcmhError("This query must be a vector: give one row of numbers.")
+        if self._manifest.embedding_width:
+            source = self.modality(source) if source else next(iter(self._manifest.modalities))
+            return [Probe(source, each) for each in _embeddings(values, self._manifest.embedding_width)]
+        source = self._source_of_width(self._sources("features", source), values.shape[1])
+        return [Probe(source, each) for each in _finite(self.model.outputs(source, values))]
+
+    def _add_words(self, probe: Probe, query: Query) -> None:
+        """Notes how the words beside a picture, and the words to avoid, will move the probe."""
+        probe.avoid = tuple(phrase for phrase in query.avoid or () if phrase.strip())
+        weighted = [(phrase, -AVOID_WEIGHT / len(probe.avoid)) for phrase in probe.avoid]
+        if probe.text is None and query.text and query.text.strip():
+            weighted.append((query.text, 1.0))
+        if not weighted:
+            return
+        source = probe.source if probe.text is not None else self._sources("text", None)[0]
+        scale = 1.0 if probe.text is not None else WORDS_WEIGHT
+        encoded = self._texts(source, [phrase for phrase, _ in weighted])
+        for (_, weight), words in zip(weighted, encoded, strict=True):
+            if weight > 0:
+                probe.unknown = words.unknown
+            if words.outputs is not None:
+                shift = scale * weight * _unit(words.outputs)
+                probe.shift = shift if probe.shift is None else probe.shift + shift
+
+    def _sources(self, kind: str, source: str | None) -> list[str]:
+        """Returns the modalities that take a query of this kind, of which there is at least one."""
+        kinds = self._manifest.modalities
+        names = [name for name in ([self.modality(source)] if source else kinds) if kinds[name] == kind]
+        if not names:
+            offers = ", ".join(f"{_TAKES[each]} for {name}" for name, each in kinds.items())
+            raise RdcmhError(f"This search cannot take {_TAKES[kind]}. Give an item's id, or {offers}.")
+        return names
+
+    def _source_of_width(self, names: list[str], width: int) -> str:
+        if len(names) == 1:
+            return names[0]
+        widths = {name: self.model.tower(name).feature_width for name in names}
+        fitting = [name for name in names if widths[name] == width]
+        if len(fitting) != 1:
+            listed = ", ".join(f"{name} takes {each}" for name, each in widths.items())
+            way_out = " Name one as the source." if fitting else ""
+            raise RdcmhError(f"The vector has {width} numbers: {listed}.{way_out}")
+        return fitting[0]
+
+
+def _kind(query: Query) -> str:
+    if query.id is not None:
+        return "id"
+    return "image" if query.image is not None else "features" if query.vector is not None else "text"
+
+
+def _embeddings(values: np.ndarray, width: int) -> np.ndarray:
+    """Returns the user's vectors at unit length, and refuses those that have no direction."""
+    if values.shape[1] != width:
+        raise RdcmhError(
+            f"The query has {values.shape[1]:,} numbers, and the index's embeddings have {width:,}. "
+            "Embed the query with the model that embedded the items."
+        )
+    values = values.astype(np.float64)
+    largest = np.abs(values).max(axis=1, keepdims=True)
+    if not (usable := np.isfinite(largest) & (largest > 0)).all():
+        place = int(usable.argmin())
+        fault = (
+            "is all zeros, so it has no direction" if largest[place] == 0 else "has a NaN or infinite number"
+        )
+        raise RdcmhError(f"{f'Query {place + 1:,}' if len(values) > 1 else 'The query'} {fault}.")
+    values /= largest
+    return (values / np.sqrt((values * values).sum(axis=1, keepdims=True))).astype(np.float32)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / (np.linalg.norm(vector) or 1)
+
+
+def _finite(outputs: np.ndarray) -> np.ndarray:
+    if not np.isfinite(outputs).all():
+        raise RdcmhError("The query's features are too large for the model. Scale them as in training.")
+    return outputs

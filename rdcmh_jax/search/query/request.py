@@ -1,0 +1,78 @@
+"""What a search is asked: its queries, and the options that they share."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.search.query.conditions import Filter, as_tuple, make_filter
+
+DEPTH = 1000
+"""How many candidates a search re-ranks or rescores. The pages up to this depth come from one order."""
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """One of `image`, `vector` and `id`, or a `text`, or one of the three with a `text` that modifies it.
+
+    `image` is a path, a file's bytes, a PIL image or a uint8 array. `avoid` has words or phrases to steer
+    away from.
+    """
+
+    text: str | None = None
+    image: Any = None
+    vector: Any = None
+    id: str | int | None = None
+    avoid: str | Iterable[str] | None = None
+
+    def __post_init__(self) -> None:
+        examples = (self.image is not None) + (self.vector is not None) + (self.id is not None)
+        if examples > 1 or (not examples and self.text is None):
+            raise RdcmhError("Give one query: a picture, a vector or an id, with or without words; or words.")
+        if self.avoid is not None:
+            object.__setattr__(self, "avoid", as_tuple(self.avoid))
+        if not all(
+            isinstance(each, str) for each in ("" if self.text is None else self.text, *(self.avoid or ()))
+        ):
+            raise RdcmhError("Give the words of a query, and the words to avoid, as strings.")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `Index.search`, which describes them. Equal options hash alike.
+
+    `max_pixels` refuses a larger query picture, and is for pictures from strangers.
+    """
+
+    k: int = 10
+    offset: int = 0
+    source: str | None = None
+    target: str | None = None
+    rerank: bool = True
+    rescore: bool = True
+    min_score: float | None = None
+    labels: str | Iterable[str] | None = None
+    where: str | Iterable[str] | None = None
+    max_pixels: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("k", self.k, 1)
+        check_count("offset", self.offset, 0)
+        score = self.min_score
+        if score is not None and not (isinstance(score, Real) and math.fabs(score) <= 1):
+            raise RdcmhError(f"`min_score` is a cosine, from -1 to 1, not {score!r:.40}.")
+        for name in ("labels", "where"):
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_tuple(given))
+        _ = self.filter  # A condition that cannot be read is refused here.
+
+    @property
+    def filter(self) -> Filter | None:
+        return make_filter(self.labels, self.where)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, int | Integral) or int(value) < least:
+        raise RdcmhError(f"{name} must be a whole number of {least} or more, not {value!r:.40}.")
