@@ -211,7 +211,7 @@ class Reader:
         return self._read(lambda connection, _: rows.read_thumbnail(connection, as_id(id)))
 
     def describe(self) -> Description:
-        """Returns the index's size, method, modalities and fields, with a revision that each write changes."""
+        """Returns the index's size, method, modalities and fields, and a revision that changes with it."""
         return self._current.read(Searcher.describe)
 
     def warm_up(self, batch: int = 16) -> None:

@@ -114,7 +114,7 @@ def test_results_are_filtered(rdcmh):
     assert (table[0].split()[-1], table[2].split()[-1]) == ("kind", "shoe")
     nothing = rdcmh("search index --text red --label hat --label bag")
     assert (nothing.out, nothing.err) == ("", "warning: No result passes the filter.\n")
-    assert "--where: cannot read 'kind'" in rdcmh("search index --text red --where kind", 2).err
+    assert "Cannot read the filter 'kind'" in rdcmh("search index --text red --where kind", 2).err
 
 
 def test_many_queries_are_read_from_a_file(rdcmh):

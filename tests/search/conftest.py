@@ -1,6 +1,4 @@
 import io
-import threading
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -12,7 +10,6 @@ from rdcmh_jax.model.model import Model
 from rdcmh_jax.model.scaler import Scaler
 from rdcmh_jax.model.tower import Tower
 from rdcmh_jax.search.index import Index
-from rdcmh_jax.server.serving import Server
 
 COLOURS = {"red": (255, 0, 0), "green": (0, 255, 0), "blue": (0, 0, 255)}
 
@@ -67,19 +64,3 @@ def make_shop(colour_model, picture):
 @pytest.fixture
 def shop(make_shop, tmp_path):
     return make_shop(tmp_path / "shop")
-
-
-@pytest.fixture(scope="session")
-def serving():
-    @contextmanager
-    def serve(folder):
-        server = Server(folder, "127.0.0.1", 0)
-        thread = threading.Thread(target=server.run)
-        thread.start()
-        try:
-            yield server.url
-        finally:
-            server.stop()
-            thread.join()
-
-    return serve

@@ -1,4 +1,4 @@
-"""Reads numbers and prices as shops write them: 1,299.00 USD, 1.299,00 €, Rs. 1,29,999 or CHF 1'299.–."""
+"""Reads numbers and prices as shops write them: 1,299.00 USD, 1.299,00 €, Rs. 1,29,999 or CHF 1'299.-."""
 
 import math
 import re
@@ -58,7 +58,7 @@ class Amount(NamedTuple):
 
 
 class Amounts(NamedTuple):
-    """A column's `numbers`, NaN where a cell has none. `guessed` is the place of an ambiguous cell, if any."""
+    """A column's `numbers`, NaN where a cell has none. `guessed` is an ambiguous cell's place, if any."""
 
     numbers: np.ndarray
     currencies: list[str]

@@ -47,7 +47,7 @@ def answer(
 
 
 def choose_target(snapshot: Snapshot, source: str, target: str | None) -> str:
-    """Returns the modality to search: by default another than the query's, or an embedding model's pictures."""
+    """Returns the modality to search: by default an embedding model's pictures, or else another one."""
     if target:
         if not snapshot.counts.get(target) and snapshot.items:
             raise RdcmhError(f"No item in the index has a {target} code. Choose another target.")
@@ -117,9 +117,9 @@ class Search:
                 near = order.distances[: self._end].max(initial=near)
                 order = fusion.with_words(measure, outputs, order, matches, self._depth, self._weak_score)
             elif probe.digest and options.rerank:
-                if own := rows.rows_with_picture(self._connection, probe.digest):
-                    is_alone = probe.source == self._target and not probe.is_modified
-                    order = fusion.with_own_file(measure, outputs, order, own, is_alone)
+                own = rows.rows_with_picture(self._connection, probe.digest)
+                is_alone = probe.source == self._target and not probe.is_modified
+                order = fusion.with_own_file(measure, outputs, order, own, is_alone) if own else order
         if probe.row is not None and probe.source == self._target:
             order = order.take(order.rows != probe.row)
         notes = self._notes(probe, order, ignored)
@@ -187,6 +187,6 @@ class Search:
                 notes.append(
                     f"Even the best match is weak, at a score of {score:.3f}: maybe no picture shows this."
                 )
-        if self._reorders and DEPTH < min(self._end, len(order.rows)) and self._options.offset:
+        if self._reorders and min(self._end, len(order.rows)) > DEPTH and self._options.offset:
             notes.append(f"Past the first {DEPTH:,} hits, pages may repeat or skip items.")
         return notes

@@ -47,7 +47,7 @@ def passing(
         passes &= has
     notes = list(dict.fromkeys(printable(note) for _, outcome in outcomes for note in outcome.notes))
     explained = any(outcome.notes and not outcome.chosen.any() for _, outcome in outcomes)
-    return passes, notes if explained or passes.any() else [*notes, "No item passes the filter."]
+    return passes, notes if explained or passes.any() else [*notes, "No result passes the filter."]
 
 
 def _meeting(column: Column, condition: Condition) -> Outcome:

@@ -1,7 +1,6 @@
 """Lists, counts and describes an index's items, inside one transaction."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from sqlite3 import Connection
 from typing import Any
 
@@ -75,7 +74,7 @@ def count(connection: Connection, snapshot: Snapshot, wanted: Filter | None, ids
 
 
 def sample_fields(connection: Connection, snapshot: Snapshot) -> tuple[list[str], str | None]:
-    """Returns the fields' names in an evenly spaced sample of the items, and the one that holds their dates."""
+    """Returns the fields' names in an even sample of the items, and the one that holds their dates."""
     if snapshot.sampled_fields is None:
         starts = np.unique(np.linspace(0, max(snapshot.size - 1, 0), SAMPLED_ITEMS).astype(int)).tolist()
         query = "SELECT min(row) FROM items WHERE row >= ?"

@@ -1,4 +1,4 @@
-"""The ways to measure how far items are from a query: by codes, then by something finer where there is one."""
+"""Measures how far items are from a query: by codes, then by something finer where there is one."""
 
 from sqlite3 import Connection
 from typing import NamedTuple
