@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from rdcmh_jax.search.query.answers import Hit
 from rdcmh_jax.search.query.current import CurrentBuild
+from rdcmh_jax.search.query.request import DEPTH, Options, Query
+from rdcmh_jax.search.query.results import Counts, Hit, Item, NoSuchItem
 from rdcmh_jax.search.reader import Id, Reader
 from rdcmh_jax.search.store import rows
 from rdcmh_jax.search.store.folder import write_lock
@@ -16,7 +17,7 @@ from rdcmh_jax.search.store.writing import append, build
 if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
 
-__all__ = ["Hit", "Index"]
+__all__ = ["DEPTH", "Counts", "Hit", "Index", "Item", "NoSuchItem", "Options", "Query"]
 
 
 class Index(Reader):
