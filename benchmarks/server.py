@@ -18,7 +18,7 @@ from urllib.parse import urlencode
 
 import numpy as np
 
-from rdcmh_jax.search.index import CurrentBuild, Index
+from rdcmh_jax.search.index import Index
 
 K = 24
 Timed = list[tuple[str, float, list[str] | None]]
@@ -54,8 +54,8 @@ def main() -> None:
 
     logging.disable(logging.WARNING)
     index = Index.open(args.index)
-    items, _, _ = CurrentBuild(args.index)().browse(0, args.requests, None)
-    texts = [" ".join(item["text"].split()[:3]) for item in items if item.get("text")]
+    items = index.browse(0, args.requests).items
+    texts = [" ".join(item.text.split()[:3]) for item in items if item.text]
     queries = [texts[number % len(texts)] for number in range(args.requests)]
     index.search(text=queries[0])
     direct = timed(lambda words: [hit.id for hit in index.search(text=words, k=K)], queries)

@@ -1,0 +1,26 @@
+// Turns counts, dates, labels and items into the words that the page shows.
+
+export const number = (count) => count.toLocaleString("en");
+export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
+export const shortened = (text, length) => (text.length > length ? `${text.slice(0, length)}…` : text);
+
+/** A label such as "type=Shoes" has the group "type" and the name "Shoes". */
+export const labelName = (label) => label.slice(label.indexOf("=") + 1);
+export const labelGroup = (label) => label.slice(0, Math.max(label.indexOf("="), 0));
+
+/** Spells "2024", "2024-06" or "2024-06-30T12:00" as people do, and leaves any other text as it is. */
+export function dateName(text) {
+  const [, year, month, day] = text.match(/^(\d{4})-(\d\d)(?:-(\d\d))?/) ?? [];
+  if (!year) return text;
+  const parts = { year: "numeric", month: day ? "short" : "long", ...(day && { day: "numeric" }) };
+  return new Date(year, month - 1, day ?? 1).toLocaleDateString("en-GB", parts);
+}
+
+export const isLink = (text) => /^https?:\/\/\S+$/i.test(text.trim());
+
+/** Names an item by the first line of its text, or else by a field that is its title, or else by its file or id. */
+export function title(item) {
+  const named = Object.entries(item.fields).find(([name]) => /^(title|name)$/i.test(name));
+  const byFile = item.path ? item.id.split("/").at(-1) : item.id;
+  return item.text.split("\n")[0] || named?.[1] || byFile;
+}
