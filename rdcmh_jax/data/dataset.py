@@ -43,6 +43,10 @@ class Dataset:
     `validation` is the set's own validation part, if it has one: rows that are not trained on.
     Ids that are mere row numbers say nothing about which item a row is. Ids are pictures' names
     where the files give no others.
+
+    `columns` names the columns or variables that were read, by the key of `DataConfig` that chooses them.
+    `damage` lists the signs that items were lost in reading, such as a row that is cut off or a folder that
+    cannot be listed. `ends_mid_line` is a weaker sign: a table has no line break at its end.
     """
 
     name: str
@@ -63,6 +67,9 @@ class Dataset:
     ids_are_row_numbers: bool = False
     ids_are_picture_names: bool = False
     warnings: tuple[str, ...] = ()
+    columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    damage: tuple[str, ...] = ()
+    ends_mid_line: bool = False
 
     @classmethod
     def from_arrays(
@@ -232,4 +239,7 @@ def _assemble(source: Source, split: Split) -> Dataset:
         ids_are_row_numbers=source.ids_are_row_numbers,
         ids_are_picture_names=source.ids_are_picture_names,
         warnings=source.warnings + overlap_warnings(split),
+        columns=source.columns,
+        damage=source.damage,
+        ends_mid_line=source.ends_mid_line,
     )

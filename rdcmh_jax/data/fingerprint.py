@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from rdcmh_jax.data.dataset import Dataset
-from rdcmh_jax.data.matrices import row_chunks
+from rdcmh_jax.data.matrices import read_rows, row_chunks
 from rdcmh_jax.data.modalities import Features, Modality, Texts
 
 
@@ -40,7 +40,7 @@ def _content(modality: Modality) -> Iterable[Any]:
 def _arrays(*arrays: np.ndarray) -> Iterator[Any]:
     for array in arrays:
         yield f"{array.dtype.str}{array.shape}".encode()
-        yield from (np.ascontiguousarray(array[rows]) for rows in row_chunks(array))
+        yield from (np.ascontiguousarray(read_rows(array, rows)) for rows in row_chunks(array))
 
 
 def _hash(pieces: Iterable[Any]) -> str:

@@ -12,7 +12,7 @@ from PIL import Image
 
 from rdcmh_jax.config.data import MAX_ID_LENGTH
 from rdcmh_jax.data.groups import group_numbers
-from rdcmh_jax.data.images.pictures import is_picture_name
+from rdcmh_jax.data.images.kinds import is_picture_name
 from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.labels import to_multi_hot
 from rdcmh_jax.data.matrices import first_bad_row
@@ -124,6 +124,10 @@ def _array(values: Any, where: str) -> np.ndarray:
 def _features(matrix: Any, where: str) -> Features:
     if matrix.dtype.name == "bfloat16":
         matrix = matrix.astype(np.float32)
+    if matrix.ndim > 2 and matrix.size == len(matrix) * max(
+        matrix.shape[1:]
+    ):  # such as (items, 1, dimensions)
+        matrix = matrix.reshape(len(matrix), max(matrix.shape[1:]))
     if matrix.ndim != 2 or not matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise RdcmhError(
             f"{where} is {matrix.dtype} of shape {matrix.shape}. Features are real numbers of shape (items, "

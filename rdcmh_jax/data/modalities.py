@@ -2,27 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import scipy.sparse
 
 from rdcmh_jax.data.images.references import Images
+from rdcmh_jax.data.matrices import Matrix, read_rows, take_rows
 
-Matrix = Any  # an ndarray, a memory map or a CSR array
+EMBEDDING = "embedding"  # the name of a lone matrix that is not said to be of pictures or of texts
 
 
 def dense_rows(matrix: Matrix, rows: np.ndarray | slice) -> np.ndarray:
-    """A few rows as float32, so that the whole matrix can stay sparse or on disk."""
-    part = matrix[rows]
-    return np.asarray(part.toarray() if scipy.sparse.issparse(part) else part, dtype=np.float32)
+    """Returns some rows as float32, so that the whole matrix can stay sparse or on disk."""
+    return np.asarray(read_rows(matrix, rows), dtype=np.float32)
 
 
 @dataclass(frozen=True)
 class Features:
-    """A row of finite numbers an item, of any real dtype."""
+    """Holds a row of finite numbers for each item. An item that `missing` marks has a row of zeros."""
 
     values: Matrix
+    missing: np.ndarray | None = None
     kind: ClassVar[str] = "features"
 
     def __len__(self) -> int:
@@ -30,10 +30,10 @@ class Features:
 
     @property
     def present(self) -> np.ndarray:
-        return np.ones(len(self), bool)
+        return np.ones(len(self), bool) if self.missing is None else ~self.missing
 
     def take(self, rows: np.ndarray) -> "Features":
-        return Features(self.values[rows])
+        return Features(take_rows(self.values, rows), None if self.missing is None else self.missing[rows])
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,9 @@ class Source:
     ids_are_row_numbers: bool = False
     ids_are_picture_names: bool = False
     warnings: tuple[str, ...] = ()
+    columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    damage: tuple[str, ...] = ()
+    ends_mid_line: bool = False
 
     def __len__(self) -> int:
         return len(self.ids)

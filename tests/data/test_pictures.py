@@ -37,7 +37,7 @@ def touch(root, files):
 )
 def test_a_path_never_finds_a_picture_in_another_folder(tmp_path, root, files, names, expected, warning):
     touch(tmp_path / root, files)
-    images, absent, warnings = match_pictures(names.split(), PictureIndex(tmp_path / root), tmp_path)
+    images, absent, warnings, _ = match_pictures(names.split(), PictureIndex(tmp_path / root), tmp_path)
     assert images.references == [file and tmp_path / root / file for file in expected]
     assert len(absent) == expected.count(None)
     assert [warning in each for each in warnings] == [True] * bool(warning)

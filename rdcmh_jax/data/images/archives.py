@@ -3,6 +3,7 @@
 import lzma
 import os
 import posixpath
+import sys
 import tarfile
 import threading
 import zipfile
@@ -11,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from rdcmh_jax.errors import RdcmhError
 
@@ -40,6 +42,10 @@ class ZipMember:
         return f"{self.archive.filename}/{self.info.filename}"
 
     @property
+    def name(self) -> str:
+        return _zip_name(self.info)
+
+    @property
     def size(self) -> int:
         return self.info.file_size
 
@@ -52,9 +58,9 @@ class ZipMember:
         """An open file cannot be sent to another process, so that one opens the zip again."""
         return _reopened, (os.path.abspath(self.archive.filename or ""), self.info)
 
-    def read_bytes(self) -> bytes:
+    def read_bytes(self, limit: int = sys.maxsize) -> bytes:
         with _ZIP_LOCK, self.archive.open(self.info) as member:
-            return member.read(self.size)
+            return member.read(min(self.size, limit))
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,12 +79,12 @@ class TarMember:
     def stamp(self) -> str:
         return f"{self.size}:{self.mtime}:{self.offset}"
 
-    def read_bytes(self) -> bytes:
+    def read_bytes(self, limit: int = sys.maxsize) -> bytes:
         if self.content is not None:
-            return self.content
+            return self.content[:limit]
         with self.archive.open("rb") as file:
             file.seek(self.offset)
-            return file.read(self.size)
+            return file.read(min(self.size, limit))
 
 
 Member = ZipMember | TarMember
@@ -88,10 +94,18 @@ def is_archive_name(name: str) -> bool:
     return name.lower().endswith(ARCHIVE_SUFFIXES)
 
 
-def archive_members(path: Path) -> list[tuple[str, Member]]:
-    """Every regular file with its name, in the archive's order. Symbolic links in a tar are not followed."""
+def archive_members(path: Path, faults: dict[str, str] | None = None) -> list[tuple[str, Member]]:
+    """Lists an archive's regular files with their names, in its own order, without following links.
+
+    A tar that stops between two files is read as far as it goes, and is recorded in `faults`.
+    """
     try:
-        return _tar_members(path) if path.name.lower().endswith(TAR_SUFFIXES) else _zip_members(path)
+        if not path.name.lower().endswith(TAR_SUFFIXES):
+            return _zip_members(path)
+        members, is_whole = _tar_members(path)
+        if not is_whole and faults is not None:
+            faults[str(path)] = "it lacks the end of a tar, and may be cut off"
+        return members
     except READ_ERRORS as error:
         reason = str(getattr(error, "strerror", None) or error).splitlines()[0].rstrip(":")
         raise RdcmhError(f"{path} is neither a folder nor a whole zip or tar file ({reason}).") from error
@@ -119,7 +133,8 @@ def _zip_name(info: zipfile.ZipInfo) -> str:
         return name
 
 
-def _tar_members(path: Path) -> list[tuple[str, Member]]:
+def _tar_members(path: Path) -> tuple[list[tuple[str, Member]], bool]:
+    """Returns the members, and whether the empty block that ends a tar follows them."""
     with path.open("rb") as file:
         is_compressed = file.read(6).startswith(_COMPRESSED_STARTS)
     members: dict[str, TarMember] = {}  # Of two files with one name the later counts, as in unpacking.
@@ -137,7 +152,9 @@ def _tar_members(path: Path) -> list[tuple[str, Member]]:
                 stream = archive.extractfile(info) if is_compressed else None
                 content = stream.read() if stream else None
                 members[name] = TarMember(path, name, info.offset_data, info.size, info.mtime, content)
-    return list(members.items())
+        stored: Any = archive.fileobj
+        stored.seek(archive.offset)
+        return list(members.items()), stored.read(tarfile.BLOCKSIZE) == bytes(tarfile.BLOCKSIZE)
 
 
 def _normal(name: str) -> str:

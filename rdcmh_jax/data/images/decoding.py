@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import lru_cache
+from typing import BinaryIO
 
 import numpy as np
 from PIL import ExifTags, Image
 
-from rdcmh_jax.data.images import jpeg
+from rdcmh_jax.data.images import jpeg, png
 from rdcmh_jax.errors import RdcmhError
 
 MAX_PIXELS = 80_000_000  # held in memory at once
@@ -19,7 +20,6 @@ MAX_PHOTO_PIXELS = 210_000_000  # of a phone's JPEG or HEIC, which is read at a 
 MAX_IMAGE_BYTES = 256 * 2**20
 # Pillow knows more formats, but some of them run outside programs.
 FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "PPM")
-_PNG_START = b"\x89PNG\r\n\x1a\n"
 _HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -34,7 +34,7 @@ _REDUCED_SIDE = 2048  # of a photo that is over the limit, when no size is asked
 _LARGE_HEIF_LOCK = threading.Lock()
 
 Image.init()
-# Of a picture's EXIF only the orientation is used. A filter around each call would not be thread-safe.
+# Odd EXIF is no reason to warn. A filter around each call would not be thread-safe.
 warnings.filterwarnings("ignore", "(Possibly c|C)orrupt EXIF|Metadata Warning|Truncated File", module="PIL")
 
 
@@ -45,7 +45,7 @@ def decode_image(data: bytes, *, max_pixels: int = MAX_PIXELS, at_least: int = 0
     `max_pixels` bounds memory, so it does not apply to a camera's JPEG, which is decoded at such a fraction.
     """
     with _damage_reported():
-        if _is_heif(data):
+        if is_heif(data):
             return _decode_heif(data, max_pixels, at_least)
         return to_rgb(_loaded(data, max_pixels, at_least))
 
@@ -63,13 +63,30 @@ def picture_size(data: bytes) -> tuple[int, int]:
         return decode_image(data).size
     with _damage_reported():
         image = _open(data, MAX_PIXELS)
-        return (image.height, image.width) if _orientation(image) > 4 else image.size
+        return (image.height, image.width) if orientation(image) > 4 else image.size
+
+
+def open_header(stream: BinaryIO) -> Image.Image:
+    """Opens a picture without decoding it. `Image.open` would put its own size warning before ours."""
+    start = stream.read(16)
+    for name in FORMATS:
+        factory, accepts = Image.OPEN.get(name, (None, None))
+        if factory and accepts and accepts(start) is True:
+            try:
+                stream.seek(0)
+                return factory(stream, "")
+            except Exception:  # The metadata may be broken or huge while the pixels are whole.
+                stream.seek(0)
+                if not (bare := _without_metadata(stream.read())):
+                    raise
+                return factory(io.BytesIO(bare), "")
+    raise RdcmhError(f"The file is not a picture in a known format ({', '.join(FORMATS)}, HEIC).")
 
 
 def to_rgb(image: Image.Image) -> Image.Image:
     """A copy that is upright, and holds no metadata by which it could be turned again."""
     image.load()  # A TIFF turns itself here.
-    if (turn := _UPRIGHT.get(_orientation(image))) is not None:
+    if (turn := _UPRIGHT.get(orientation(image))) is not None:
         image = image.transpose(turn)
     if image.mode == "F" or image.mode.startswith("I"):
         image = _to_eight_bits(image)
@@ -80,7 +97,7 @@ def to_rgb(image: Image.Image) -> Image.Image:
     return image
 
 
-def _orientation(image: Image.Image) -> int:
+def orientation(image: Image.Image) -> int:
     """EXIF's number from 1 to 8, in whatever type it was written. Unreadable EXIF says nothing."""
     try:
         value = image.getexif().get(ExifTags.Base.Orientation, 1)
@@ -104,7 +121,11 @@ def _to_eight_bits(image: Image.Image) -> Image.Image:
 def _loaded(data: bytes, max_pixels: int, at_least: int) -> Image.Image:
     try:
         return _load(data, max_pixels, at_least)
-    except OSError:
+    except RdcmhError:
+        raise
+    except Exception:
+        if data.startswith(png.START):  # The chunks after the pixels are read only now.
+            return _load(png.without_metadata(data), max_pixels, at_least)
         if not data.startswith(jpeg.START) or not _lacks_only_its_end(data, max_pixels):
             raise
     return _load(data.rstrip(b"\xff") + jpeg.END, max_pixels, at_least)
@@ -132,7 +153,7 @@ def _lacks_only_its_end(data: bytes, max_pixels: int) -> bool:
 
 
 def _is_plainly_whole(data: bytes) -> bool:
-    if data.startswith(_PNG_START):
+    if data.startswith(png.START):
         image = _open(data, MAX_PIXELS)
         with suppress(Exception):  # The decoder then says whether the fault matters.
             image.verify()
@@ -154,34 +175,31 @@ def _has_sound_tables(header: bytes) -> bool:
 
 
 def _open(data: bytes, max_pixels: int) -> Image.Image:
-    """Reads the header alone. `Image.open` would put its own size warning before our message."""
-    for name in FORMATS:
-        factory, accepts = Image.OPEN.get(name, (None, None))
-        if factory and accepts and accepts(data[:16]) is True:
-            try:
-                image = factory(io.BytesIO(data), "")
-            except Exception:  # A JPEG's metadata may be broken while its picture is whole.
-                header, scan = jpeg.without_metadata(data) if name == "JPEG" else (b"", 0)
-                if not scan:
-                    raise
-                image = factory(io.BytesIO(header + data[scan:]), "")
-            if image.width * image.height > max_pixels:
-                is_reducible = name == "JPEG" and jpeg.is_single_scan(data)
-                _check_size(image.size, MAX_PHOTO_PIXELS if is_reducible else max_pixels)
-            return image
-    raise RdcmhError(f"The file is not a picture in a known format ({', '.join(FORMATS)}, HEIC).")
+    image = open_header(io.BytesIO(data))
+    if image.width * image.height > max_pixels:
+        is_reducible = data.startswith(jpeg.START) and jpeg.is_single_scan(data)
+        _check_size(image.size, MAX_PHOTO_PIXELS if is_reducible else max_pixels)
+    return image
 
 
-def _is_heif(data: bytes) -> bool:
+def _without_metadata(data: bytes) -> bytes:
+    """Returns a JPEG or PNG without its metadata, and b'' for any other file."""
+    if data.startswith(png.START):
+        return png.without_metadata(data)
+    header, scan = jpeg.without_metadata(data) if data.startswith(jpeg.START) else (b"", 0)
+    return header + data[scan:] if scan else b""
+
+
+def is_heif(data: bytes) -> bool:
     brands = data[8 : min(int.from_bytes(data[:4]), 128)] if data[4:8] == b"ftyp" else b""
     return any(brand in brands for brand in _HEIF_BRANDS)
 
 
 def _decode_heif(data: bytes, max_pixels: int, at_least: int) -> Image.Image:
     """libheif turns the picture upright itself. It decodes only at full size, so large ones take turns."""
-    import pi_heif
+    import pillow_heif
 
-    picture = pi_heif.open_heif(data, convert_hdr_to_8bit=True)
+    picture = pillow_heif.open_heif(data, convert_hdr_to_8bit=True)
     width, height = picture.size
     _check_size(picture.size, MAX_PHOTO_PIXELS if max_pixels >= MAX_PIXELS else max_pixels)
     factor = max(

@@ -1,76 +1,107 @@
-"""Lists the pictures in a folder, zip or tar, without the copies that systems keep beside them."""
+"""Lists the pictures in a folder, zip or tar, and reports what it leaves out or cannot read."""
 
+import itertools
 import os
+import posixpath
 import re
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from operator import itemgetter
 from pathlib import Path
 
-from rdcmh_jax.data.images.archives import Member, archive_members
+from rdcmh_jax.data.images.archives import archive_members
+from rdcmh_jax.data.images.kinds import File, holds_picture, is_picture_name, unread_kind
+from rdcmh_jax.printing import counted
 
-_SUFFIXES = ".jpg .jpeg .jpe .jfif .png .webp .gif .bmp .tif .tiff .avif .ppm .pgm .heic .heif .hif"
-PICTURE_SUFFIXES = tuple(_SUFFIXES.split())
 _SYSTEM_FOLDERS = (
     r"\.(?!\.$).*",  # hidden: .thumbnails, .Trash-1000, .@__thumb, .snapshot
     "@eaDir|#recycle|#snapshot|@tmp|@sharebin|@SynoResource",  # Synology
     "@Recycle|@Recently-Snapshot|@__thumb|@Transcode",  # QNAP
     r"\$RECYCLE\.BIN|RECYCLER|System Volume Information|FOUND\.\d{3}|~snapshot",  # Windows and its shares
     r"__MACOSX|Network Trash Folder|Temporary Items|lost\+found",
-    r".*\.lrdata",  # Lightroom's previews
+    r".*\.lrdata|iPod Photo Cache|appdata_oc\w{10}",  # previews of Lightroom, iTunes and Nextcloud
 )
 _SYSTEM_FOLDER = re.compile("|".join(_SYSTEM_FOLDERS), re.IGNORECASE)
 _THUMBNAIL_FOLDER = re.compile(r"_*thumb(nail)?s?_*", re.IGNORECASE)
+# Photos, iPhoto, Aperture, Lightroom and Capture One keep originals in one folder and previews in the rest.
+_LIBRARY = re.compile(r".*\.((migrated)?(photos?|ap)library|lrlibrary|cocatalog)", re.IGNORECASE)
+_ORIGINALS = ("originals", "masters")
+_NEVER_PICTURES = (".txt", ".json", ".xmp", ".xml", ".caption", ".cls", ".csv", ".npy", ".npz", ".aae")
 SHOWN = 4
-
-File = Path | Member
 
 
 @dataclass
 class LeftOut:
-    """What a walk passed over. `thumbnails` are the pictures in thumbnail folders, by path."""
+    """Collects what a walk passed over.
+
+    Attributes:
+        folders: The names of the system, thumbnail and recycle-bin folders.
+        libraries: The photo libraries whose previews were left out.
+        unreadable: The reason, by path, for each folder, link or archive that could not be read.
+        unread: The number of RAW photos, videos and other undecoded pictures, by kind and suffix.
+        without_twin: The number of those, by kind, that have no readable picture of the same name.
+        thumbnails: The pictures in thumbnail folders, by path.
+        others: Files of an unknown suffix, by path. A table may still name one as a picture.
+    """
 
     folders: set[str] = field(default_factory=set)
-    unreadable: list[str] = field(default_factory=list)
+    libraries: set[str] = field(default_factory=set)
+    unreadable: dict[str, str] = field(default_factory=dict)
+    unread: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    without_twin: Counter[str] = field(default_factory=Counter)
     thumbnails: dict[str, File] = field(default_factory=dict)
+    others: dict[str, File] = field(default_factory=dict)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        folders = sorted(self.folders - {"__MACOSX"})
-        if not folders:
-            return ()
-        return (f"Left out the system, thumbnail and recycle-bin folders {_some(folders)}.",)
+        notes = []
+        if folders := sorted(self.folders - {"__MACOSX"}):
+            notes.append(f"Left out the system, thumbnail and recycle-bin folders {_some(folders)}.")
+        if self.libraries:
+            notes.append(
+                f"Left out the previews in {_some(sorted(self.libraries))}: only originals are read."
+            )
+        if self.unread:
+            kinds = "; ".join(map(self._count_of, sorted(self.unread)))
+            notes.append(f"Not read: {kinds}. To include them, export them as JPEG.")
+        return tuple(notes)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (
-            (f"Cannot list {_some(self.unreadable)}. Its pictures are missing.",) if self.unreadable else ()
-        )
+        places = [f"{path} ({reason})" for path, reason in self.unreadable.items()]
+        return (f"Cannot list {_some(places)}. What it holds is missing.",) if places else ()
 
-
-def is_picture_name(name: str) -> bool:
-    return name.lower().endswith(PICTURE_SUFFIXES)
+    def _count_of(self, kind: str) -> str:
+        total, alone = self.unread[kind].total(), self.without_twin[kind]
+        twins = f", {alone or 'none'} of them without a picture of the same name" if alone < total else ""
+        return f"{counted(total, kind)} ({_some(sorted(self.unread[kind]))}){twins}"
 
 
 def is_system_folder(name: str) -> bool:
     return _SYSTEM_FOLDER.fullmatch(name) is not None
 
 
+def sample_name(path: str) -> str:
+    """Returns a path up to the first dot of its file name, which the files of one sample share.
+
+    >>> sample_name("v1.2/0007.seg.png")
+    'v1.2/0007'
+    """
+    folder, slash, name = path.rpartition("/")
+    return folder + slash + name.partition(".")[0]
+
+
 def walk_pictures(root: Path, left_out: LeftOut) -> Iterator[tuple[str, File]]:
-    """Each picture with its path from `root`, in the order of those paths. A folder's are streamed."""
-    files = (
-        _walk(root, "", set(), left_out)
-        if root.is_dir()
-        else sorted(archive_members(root), key=itemgetter(0))
-    )
+    """Yields each picture with its path from `root`, in the order of those paths.
+
+    A folder is listed as it is consumed, so `left_out` is complete only at the end.
+    """
+    top = os.path.basename(os.path.abspath(root))
+    files = _walk(root, top, "", set(), left_out) if root.is_dir() else _members(root, left_out)
     count, thumbnail_folders = 0, set()
-    for path, file in files:
-        *folders, name = path.split("/")
-        if name.startswith(".") or not is_picture_name(name):
-            continue
-        if system := next(filter(is_system_folder, folders), None):
-            left_out.folders.add(system)
-        elif small := next(filter(_THUMBNAIL_FOLDER.fullmatch, folders), None):
+    for path, file in _only_pictures(files, left_out):
+        if small := next(filter(_THUMBNAIL_FOLDER.fullmatch, path.split("/")[:-1]), None):
             thumbnail_folders.add(small)
             left_out.thumbnails[path] = file
         else:
@@ -84,23 +115,86 @@ def walk_pictures(root: Path, left_out: LeftOut) -> Iterator[tuple[str, File]]:
         left_out.folders |= thumbnail_folders
 
 
-def _walk(folder: Path, prefix: str, seen: set[str], left_out: LeftOut) -> Iterator[tuple[str, File]]:
+def link_fault(path: Path) -> str:
+    """Returns why a symbolic link leads to nothing, as one to an unmounted disk does, or else ''."""
+    if not os.path.islink(path):
+        return ""
+    try:
+        if os.path.isdir(path):
+            with os.scandir(path) as entries:
+                return "" if next(entries, None) else "it links to an empty folder; is its disk mounted?"
+        path.stat()
+    except FileNotFoundError:
+        return f"it links to {os.readlink(path)}, which is not there"
+    except OSError as error:
+        return str(error.strerror)
+    return ""
+
+
+def _only_pictures(files: Iterable[tuple[str, File]], left_out: LeftOut) -> Iterator[tuple[str, File]]:
+    """Yields the files that are decoded, and counts the other pictures and the videos."""
+    for _, sample in itertools.groupby(files, key=lambda each: sample_name(each[0])):
+        stems, unread = set(), []
+        for path, file in sample:
+            name = posixpath.basename(path)
+            if name.startswith(".") or name.lower().endswith(_NEVER_PICTURES):
+                continue
+            if is_picture_name(name) or ("." not in name and holds_picture(file)):
+                stems.add(path.rpartition(".")[0])
+                yield path, file
+            elif unread_kind(name):
+                unread.append(path)
+            elif "." in name:
+                left_out.others[path] = file
+        for path in unread:
+            stem, _, suffix = path.rpartition(".")
+            left_out.unread[unread_kind(path)][suffix.upper()] += 1
+            left_out.without_twin[unread_kind(path)] += stem not in stems
+
+
+def _is_left_out(parent: str, name: str, left_out: LeftOut) -> bool:
+    """Returns whether the folder `name` holds only copies or rubbish, and records it if so."""
+    if _LIBRARY.fullmatch(parent) and name.lower() not in _ORIGINALS:
+        # Lightroom keeps its originals one level down, in a folder named by a hash.
+        if parent.lower().endswith(".lrlibrary") and re.fullmatch("[0-9a-f]{32}", name):
+            return False
+        left_out.libraries.add(parent)
+    elif is_system_folder(name):
+        left_out.folders.add(name)
+    else:
+        return False
+    return True
+
+
+def _members(archive: Path, left_out: LeftOut) -> Iterator[tuple[str, File]]:
+    for path, member in sorted(archive_members(archive, left_out.unreadable), key=itemgetter(0)):
+        folders = itertools.pairwise(["", *path.split("/")[:-1]])
+        if not any(_is_left_out(parent, name, left_out) for parent, name in folders):
+            yield path, member
+
+
+def _walk(
+    folder: Path, own_name: str, prefix: str, seen: set[str], left_out: LeftOut
+) -> Iterator[tuple[str, File]]:
     if (real := os.path.realpath(folder)) in seen:
         return
     seen.add(real)
     try:
         with os.scandir(folder) as entries:
-            names = sorted(entry.name + "/" * _is_folder(entry) for entry in entries)
+            names = sorted((entry.name + "/" * _is_folder(entry), entry.is_symlink()) for entry in entries)
     except OSError as error:
-        left_out.unreadable.append(f"{folder} ({error.strerror})")
+        left_out.unreadable[str(folder)] = str(error.strerror)
         return
-    for name in names:
-        if not name.endswith("/"):
-            yield prefix + name, folder / name
-        elif is_system_folder(name[:-1]):
-            left_out.folders.add(name[:-1])
+    for name, is_link in names:
+        is_folder = name.endswith("/")
+        if is_folder and _is_left_out(own_name, name[:-1], left_out):
+            continue
+        if is_link and not name.startswith(".") and (fault := link_fault(folder / name)):
+            left_out.unreadable[str(folder / name)] = fault
+        elif is_folder:
+            yield from _walk(folder / name, name[:-1], prefix + name, seen, left_out)
         else:
-            yield from _walk(folder / name, prefix + name, seen, left_out)
+            yield prefix + name, folder / name
 
 
 def _is_folder(entry: os.DirEntry[str]) -> bool:

@@ -1,5 +1,6 @@
 """Finds pictures by name in a folder, nested folders, a zip or a tar."""
 
+import errno
 import os
 import posixpath
 import re
@@ -9,12 +10,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from rdcmh_jax.data.images.listing import PICTURE_SUFFIXES, File, LeftOut, is_picture_name, walk_pictures
+from rdcmh_jax.data.images.kinds import File, holds_picture
+from rdcmh_jax.data.images.listing import LeftOut, link_fault, walk_pictures
 from rdcmh_jax.data.images.references import Images, Reference
 from rdcmh_jax.errors import RdcmhError, not_found
 from rdcmh_jax.unicode import composed, decomposed
-
-__all__ = ["PICTURE_SUFFIXES", "Absent", "PictureIndex", "is_picture_name", "match_pictures", "usual_index"]
 
 _USUAL_FOLDERS = "images image img imgs photos pictures mirflickr mirflickr25k flickr"
 _PART_FOLDER = re.compile(r"(train|test|val|dev|query|database|gallery)(ing|idation|id)?[-_]?\d*")
@@ -35,11 +35,15 @@ class Match(NamedTuple):
 
 
 class Found(NamedTuple):
-    """A picture for each name, why some have none, and a warning for each fallback that found any."""
+    """Holds a picture for each name, and why some names have none.
+
+    `damage` repeats those of the `warnings` that tell of folders which could not be read.
+    """
 
     images: Images
     absent: Absent
     warnings: tuple[str, ...] = ()
+    damage: tuple[str, ...] = ()
 
 
 class PictureIndex:
@@ -55,20 +59,21 @@ class PictureIndex:
         left_out = LeftOut()
         pictures = dict(walk_pictures(root, left_out))
         self.notes, self.warnings = left_out.notes, left_out.warnings
+        self._thumbnails, self._others = left_out.thumbnails, left_out.others
+        pictures = pictures or self._misnamed
         if not pictures:
             why = " ".join([*self.notes, *self.warnings])
             raise RdcmhError(f"{root} holds no pictures (.jpg, .png, .heic and the like). {why}".strip())
         common = posixpath.commonpath({posixpath.dirname(path) for path in pictures})
         self.root, self.paths, self.shared = root, pictures, f"{common}/" if common else ""
         self.files = {path[len(self.shared) :]: file for path, file in self.paths.items()}
-        self._thumbnails = left_out.thumbnails
 
     def matches(self, name: str) -> list[str]:
         """The keys of `files` that a path, file name or id may mean."""
         return [path.removeprefix(self.shared) for path in self.match(name).paths]
 
     def file(self, path: str) -> File:
-        return self.paths.get(path) or self._thumbnails[path]
+        return self.paths.get(path) or self._thumbnails.get(path) or self._misnamed[path]
 
     def match(self, name: str) -> Match:
         """Looser readings count only if the exact one fails."""
@@ -142,24 +147,31 @@ class PictureIndex:
     def _by_key(self) -> dict[str, list[str]]:
         by_key = defaultdict(list)
         for path in (*self.paths, *self._thumbnails):
-            last = _parts(path)[-1]
-            stem = last.rpartition(".")[0]
-            for key in {last, stem, _as_number(stem)} - {""}:
+            for key in _keys(path):
+                by_key[key].append(path)
+        taken = set(by_key)  # A backup such as 7.bak must not rival 7.jpg.
+        for path in self._misnamed:
+            for key in _keys(path) - taken:
                 by_key[key].append(path)
         return by_key
+
+    @cached_property
+    def _misnamed(self) -> dict[str, File]:
+        """The files that hold a picture under a suffix such as .bin or .php."""
+        return {path: file for path, file in self._others.items() if holds_picture(file)}
 
 
 def match_pictures(names: Sequence[str], index: PictureIndex | None, beside: Path) -> Found:
     """A picture for each name, from `index`, or with none as a path from the folder `beside`."""
     distinct = [name for name in dict.fromkeys(names) if name]
     files: dict[str, Sequence[Reference]]
-    warnings: tuple[str, ...] = ()
     if index is None:
         files = {name: _file_beside(beside, name) for name in distinct}
+        warnings = damage = _unreadable_folders(beside, [name for name in distinct if not files[name]])
     else:
         matches = _without_stand_ins({name: index.match(name) for name in distinct})
         files = {name: [index.file(path) for path in match.paths] for name, match in matches.items()}
-        warnings = (*index.warnings, *_fallback_warnings(matches))
+        warnings, damage = (*index.warnings, *_fallback_warnings(matches)), index.warnings
     references: list[Reference] = []
     absent: Absent = {}
     for row, name in enumerate(names):
@@ -169,11 +181,7 @@ def match_pictures(names: Sequence[str], index: PictureIndex | None, beside: Pat
             absent[row] = ("several pictures have that name", f"{name}: {found[0]!s} and {found[1]!s}")
         elif name and not found:
             absent[row] = ("no picture of that name", name)
-    return Found(Images(references), absent, warnings)
-
-
-def find_pictures(names: Sequence[str], index: PictureIndex | None, beside: Path) -> tuple[Images, Absent]:
-    return match_pictures(names, index, beside)[:2]
+    return Found(Images(references), absent, warnings, damage)
 
 
 def usual_index(names: Sequence[str], folder: Path) -> PictureIndex | None:
@@ -191,6 +199,27 @@ def _file_beside(folder: Path, name: str) -> list[Path]:
     name = name.replace("\\", "/")
     forms = dict.fromkeys([name, composed(name), decomposed(name)])
     return [folder / form for form in forms if os.path.isfile(folder / form)][:1]
+
+
+def _unreadable_folders(beside: Path, names: Sequence[str]) -> tuple[str, ...]:
+    """Returns a warning if some of the missing `names` lie behind a closed folder or a broken link."""
+    paths = (Path(name.replace("\\", "/")) for name in names if "\0" not in name)
+    left_out = LeftOut()
+    for place in sorted({beside / each for path in paths for each in (path, *path.parents)}):
+        try:
+            place.lstat()
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.EINVAL):
+                left_out.unreadable.setdefault(str(place.parent), str(error.strerror))
+        if fault := link_fault(place):
+            left_out.unreadable[str(place)] = fault
+    return left_out.warnings
+
+
+def _keys(path: str) -> set[str]:
+    last = _parts(path)[-1]
+    stem = posixpath.splitext(last)[0]
+    return {last, stem, _as_number(stem)} - {""}
 
 
 def _without_stand_ins(matches: dict[str, Match]) -> dict[str, Match]:

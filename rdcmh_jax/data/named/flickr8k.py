@@ -31,7 +31,7 @@ def read(config: DataConfig) -> Source:
     root = config.images or next((folder / name for name in _PICTURES if (folder / name).exists()), None)
     if root is None:
         raise RdcmhError(f"{folder} must hold {_NEEDS}: see docs/datasets.md.")
-    images, absent, warnings = match_pictures(photos, PictureIndex(Path(root)), folder)
+    images, absent, warnings, _ = match_pictures(photos, PictureIndex(Path(root)), folder)
     parts = np.array([part_of[photo] for photo in photos])
     labels, label_names = no_labels(len(lines))
     return Source(

@@ -91,7 +91,7 @@ def read_distribution(folder: Path, config: DataConfig) -> Source:
     absent: Absent = {}
     warnings: tuple[str, ...] = ()
     if photos:
-        image, absent, warnings = match_pictures(names, PictureIndex(photos), folder)
+        image, absent, warnings, _ = match_pictures(names, PictureIndex(photos), folder)
     else:
         image = Features(_matrix(required(*_FEATURES[config.images or "BoW"]), len(labels))[rows])
     note = (

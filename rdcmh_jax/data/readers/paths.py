@@ -7,19 +7,23 @@ from typing import NamedTuple
 
 from rdcmh_jax.config.data import ARRAY_SETTINGS, NAMED_SETS, TABLE_SETTINGS, DataConfig, ignored_settings
 from rdcmh_jax.data.images.archives import Member, is_archive_name
-from rdcmh_jax.data.images.pictures import is_picture_name
+from rdcmh_jax.data.images.kinds import is_picture_name
+from rdcmh_jax.data.images.listing import LeftOut
 from rdcmh_jax.data.readers.arrays.formats import ARRAY_SUFFIXES, is_array_file, read_variables
 from rdcmh_jax.data.readers.arrays.reader import read_arrays
 from rdcmh_jax.data.readers.layouts.beside_arrays import read_beside_arrays
 from rdcmh_jax.data.readers.layouts.discovery import data_files, tables_inside
 from rdcmh_jax.data.readers.layouts.file import plain_name
-from rdcmh_jax.data.readers.layouts.folders import has_sidecars, read_folders
+from rdcmh_jax.data.readers.layouts.folders import read_folders
 from rdcmh_jax.data.readers.layouts.readers import TABLE_SUFFIXES, read_table
+from rdcmh_jax.data.readers.layouts.samples import has_samples
+from rdcmh_jax.data.readers.layouts.sidecars import has_sidecars
 from rdcmh_jax.data.readers.layouts.text_files import add_split, is_line_file, is_split_list
 from rdcmh_jax.data.readers.tables.reader import as_source
 from rdcmh_jax.data.source import Source
 from rdcmh_jax.errors import RdcmhError, not_found
 
+_PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".joblib")
 _FOLDER_SETTINGS = ("text", "labels", "id", "split_column", "label_separator", "encoding")
 
 
@@ -39,7 +43,8 @@ class _Files(NamedTuple):
 
 def read_paths(config: DataConfig, *, for_training: bool) -> Source:
     """Reads the files that `config` names, with the reader that suits their kinds."""
-    files = _sorted_by_kind(config)
+    left_out = LeftOut()
+    files = _sorted_by_kind(config, left_out.unreadable)
     if not files.tables and not files.arrays:
         return _read_pictures(files.pictures, config, for_training=for_training)
     if files.pictures:
@@ -57,13 +62,18 @@ def read_paths(config: DataConfig, *, for_training: bool) -> Source:
             ARRAY_SETTINGS,
             "feature files",
         )
-    return replace(source, name=_name(files.given) or source.name)
+    return replace(
+        source,
+        name=_name(files.given) or source.name,
+        warnings=tuple(dict.fromkeys(source.warnings + left_out.warnings)),
+        damage=tuple(dict.fromkeys(source.damage + left_out.warnings)),
+    )
 
 
 def bare_pictures(config: DataConfig) -> list[Path]:
     """The folders, archives and pictures that are named, if there is no text, label or id to go with them."""
     files = _sorted_by_kind(config)
-    if files.tables or files.arrays or _names_columns(config):
+    if files.tables or files.arrays or _names_columns(config) or any(map(has_samples, files.pictures[:1])):
         return []
     return [] if config.text != ("none",) and any(map(has_sidecars, files.pictures)) else files.pictures
 
@@ -99,8 +109,8 @@ def _read_pictures(roots: list[Path], config: DataConfig, *, for_training: bool)
     with_sidecars = any(map(has_sidecars, roots))
     table = read_folders(roots, config, with_sidecars=with_sidecars)
     # A file's name or a sidecar's other keys are the text only if the user says so.
-    text = config.text or (() if with_sidecars else ("none",))
-    labels = config.labels or (() if with_sidecars else ("none",))
+    text = config.text or (() if with_sidecars or "text" in table.roles else ("none",))
+    labels = config.labels or (() if with_sidecars or "labels" in table.roles else ("none",))
     settings = replace(config, images="", image_column="", text=text, labels=labels)
     source = replace(
         as_source(table, settings, for_training=for_training),
@@ -108,9 +118,9 @@ def _read_pictures(roots: list[Path], config: DataConfig, *, for_training: bool)
         hint="Give `data.paths` a table with a text for each picture, and `data.images` the pictures; or put "
         "a .txt file beside each picture; or take the text from `data.text='folder'` or `data.text='name'`.",
     )
-    return _warned(
-        source, config, _FOLDER_SETTINGS + (() if config.paths else ("images",)), "pictures with no table"
-    )
+    followed = _FOLDER_SETTINGS + (() if config.paths else ("images",))
+    followed += ("image_column",) * any("`data.image_column`" in note for note in table.notes)
+    return _warned(source, config, followed, "pictures with no table")
 
 
 def _names_columns(config: DataConfig) -> bool:
@@ -132,7 +142,8 @@ def _name(paths: list[Path]) -> str:
     )
 
 
-def _sorted_by_kind(config: DataConfig) -> _Files:
+def _sorted_by_kind(config: DataConfig, unreadable: dict[str, str] | None = None) -> _Files:
+    """Sorts the files that `config` names by their kind. `unreadable` gets the subfolders that are closed."""
     # `data.images`, `data.text` and `data.labels` may each name a file of their own.
     named = (config.images, *config.text, *config.labels, config.id, *config.views)
     given = [_existing(name) for name in dict.fromkeys([*config.paths, *filter(_is_data_file, named)])]
@@ -143,7 +154,10 @@ def _sorted_by_kind(config: DataConfig) -> _Files:
             f"No data is named. Give `data.paths` your files, or one of {', '.join(NAMED_SETS)}."
         )
     found = dict.fromkeys(
-        file for path in given for file in (data_files(path) if path.is_dir() else []) or [path]
+        file
+        for path in given
+        for file in (data_files(path, {} if unreadable is None else unreadable) if path.is_dir() else [])
+        or [path]
     )
     pictures = [
         each for each in found if each.is_dir() or is_archive_name(each.name) or is_picture_name(each.name)
@@ -156,10 +170,15 @@ def _sorted_by_kind(config: DataConfig) -> _Files:
     arrays = [each for each in files if each not in lists and is_array_file(each)]
     tables = [each for each in files if each not in lists and each not in arrays]
     for table in tables:
+        if table.suffix.lower() in _PICKLES:
+            raise RdcmhError(
+                f"{table} holds pickled objects, which are unsafe to load. Save tensors with "
+                "np.save(path, tensor.float().numpy()) or as .safetensors, and a data frame as .parquet."
+            )
         if plain_name(table).suffix.lower() not in TABLE_SUFFIXES:
             raise RdcmhError(
                 f"{table} is of no known kind. Save a table as .csv, .tsv, .xlsx, .jsonl or .parquet, "
-                "and features as .mat, .h5, .npz or .npy."
+                "and features as .mat, .h5, .npz, .npy or .safetensors."
             )
     if (arrays or lists) and all(map(is_line_file, tables)):
         # Texts, a line for each item of the lists or arrays.

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdcmh_jax.data.matrices import read_rows, row_chunks, stack_rows
-from rdcmh_jax.data.readers.arrays.names import STORED_ORDER, Group, Variable
-from rdcmh_jax.data.readers.arrays.shards import check_shards_agree
+from rdcmh_jax.data.readers.arrays.names import STORED_ORDER, Group
+from rdcmh_jax.data.readers.arrays.orientation import items_as_rows
 from rdcmh_jax.data.source import Split
 from rdcmh_jax.errors import RdcmhError
 
@@ -24,16 +24,17 @@ class Aligned(NamedTuple):
     has_training_part: bool = False
 
 
-def align(groups: Mapping[str, Group], items_in: str, notes: list[str]) -> Aligned:
+def align(groups: Mapping[str, Group], items_in: str, notes: list[str], expected: int = 0) -> Aligned:
+    """Lines the variables up. `expected` is the number of items, where a table beside them tells it."""
     groups = _with_shared_parts(groups, notes)
     parts = [part for part in (*STORED_ORDER, "all") if part in next(iter(groups.values()))]
     blocks = {
-        part: _item_a_row({role: group[part] for role, group in groups.items()}, items_in, notes)
+        part: items_as_rows({role: group[part] for role, group in groups.items()}, items_in, notes, expected)
         for part in parts
     }
     for role, group in groups.items():
         if len({block[role].shape[1:] for block in blocks.values()}) > 1:
-            shapes = ", ".join(f"{group[part]} is {_shape(group[part])}" for part in parts)
+            shapes = ", ".join(f"{group[part]} is {group[part].size}" for part in parts)
             raise RdcmhError(f"The parts of the {role} differ in width: {shapes}.")
     has_training_part = "train" in blocks
     if "validation" in blocks and "query" not in blocks:
@@ -81,57 +82,6 @@ def _with_shared_parts(groups: Mapping[str, Group], notes: list[str]) -> dict[st
     )
 
 
-def _item_a_row(variables: Mapping[str, Variable], items_in: str, notes: list[str]) -> Block:
-    """The number of items is the size that all the arrays share."""
-    shapes = [variable.value.shape for variable in variables.values()]
-    sharded = [variable.shards for variable in variables.values() if variable.shards]
-    for shards in sharded[1:]:
-        check_shards_agree(sharded[0], shards)
-    if sharded and not items_in and len({shape[0] for shape in shapes}) == 1:
-        items_in = "rows"  # as the shards were joined
-    flat = [shape for shape in shapes if len(shape) == 1 or (len(shape) == 2 and 1 in shape)]
-    ends = [{max(shape)} if shape in flat and len(shapes) > 1 else {shape[0], shape[-1]} for shape in shapes]
-    shared = set.intersection(*ends) or set.intersection(*({shape[0]} for shape in shapes))
-    if len(shared) > 1 or items_in:
-        matrix = next((shape for shape in shapes if len(shape) == 2), shapes[0])
-        is_as_stored = all(shape[0] == matrix[0] for shape in shapes)
-        in_columns = items_in == "columns" or (not items_in and len(matrix) == 4 and matrix[2] == 3)
-        count = matrix[-1] if in_columns else matrix[0] if items_in or is_as_stored else max(shared)
-        shared &= {count}
-        if not items_in and len(matrix) == 2 and count < max(matrix):
-            notes.append(
-                f"Each row is read as an item. If there are {max(matrix):,}, add `data.items_in='columns'`."
-            )
-    elif not any(shared == {max(end)} for end in ends) and any({shape[0]} != shared for shape in shapes):
-        shared = set()  # only a width is shared, by chance
-    if not shared:
-        sizes = ", ".join(f"{variable} is {_shape(variable)}" for variable in variables.values())
-        raise RdcmhError(
-            f"The numbers of rows differ: {sizes}. Each needs a row, or a column, for every item."
-        )
-    count = shared.pop()
-    turned = [
-        shape[0] != count
-        for shape in shapes
-        if len(shape) == 2 and shape[0] != shape[1] and shape not in flat
-    ]
-    turn_squares = items_in == "columns" or (bool(turned) and all(turned))
-    block = {}
-    for role, variable in variables.items():
-        value = variable.value
-        if value.ndim == 1:
-            value = value[:][:, None]
-        elif value.shape[0] != count or (turn_squares and value.shape == (count, count)):
-            if variable.shards and items_in != "columns":
-                raise RdcmhError(
-                    f"{variable} are joined to {_shape(variable)}, but there are {count:,} items. If each "
-                    "column of a shard is an item, add `data.items_in='columns'`."
-                )
-            value = value.T
-        block[role] = value
-    return block
-
-
 def _find_rows(train: Block, database: Block) -> np.ndarray | None:
     """Where each training row is in the database, if all are: files often store those rows twice."""
     roles = [role for role, value in train.items() if value.ndim == 2]
@@ -160,7 +110,3 @@ def _row_keys(matrices: Sequence[Any]) -> list[bytes]:
                 )
                 keys[row] = hashlib.sha256(keys[row] + content).digest()
     return keys
-
-
-def _shape(variable: Variable) -> str:
-    return " x ".join(f"{size:,}" for size in variable.value.shape)

@@ -1,4 +1,4 @@
-"""Opens MATLAB, HDF5, npz, npy and text files as named variables. Nothing is unpickled."""
+"""Opens MATLAB, HDF5, npz, npy, safetensors and text files as named variables. Nothing is unpickled."""
 
 from pathlib import Path
 from typing import Any
@@ -8,11 +8,12 @@ import scipy.io
 import scipy.sparse
 
 from rdcmh_jax.data import matrices
-from rdcmh_jax.data.images.listing import is_picture_name
+from rdcmh_jax.data.images.kinds import is_picture_name
+from rdcmh_jax.data.readers.arrays import tensors
 from rdcmh_jax.data.readers.arrays.text_files import is_image_list, is_text_matrix, read_text_file
 from rdcmh_jax.errors import RdcmhError
 
-ARRAY_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".npz", ".npy")
+ARRAY_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".npz", ".npy", ".safetensors")
 MAX_VIEWS = 16  # a longer cell array of matrices holds items, not views
 
 
@@ -21,8 +22,16 @@ def is_array_file(path: Path) -> bool:
     return path.suffix.lower() in ARRAY_SUFFIXES or is_image_list(path) or is_text_matrix(path)
 
 
-def read_variables(path: Path, encoding: str = "") -> dict[str, Any]:
-    """Numeric arrays, sparse arrays and flat arrays of strings. A file's one unnamed array is called ''."""
+def read_variables(path: Path, encoding: str = "", *, among: int = 1) -> dict[str, Any]:
+    """Returns a file's numeric arrays, sparse arrays and flat arrays of strings, by name.
+
+    A file's one unnamed array is called ''. The more files it is read `among`, the less is held in memory.
+    """
+    variables = _read(path, encoding, matrices.IN_MEMORY_BYTES // max(8, among))
+    return {name: tensors.as_plain_numbers(value) for name, value in variables.items()}
+
+
+def _read(path: Path, encoding: str, in_memory_bytes: int) -> dict[str, Any]:
     suffix = path.suffix.lower()
     try:
         with path.open("rb") as file:
@@ -34,10 +43,11 @@ def read_variables(path: Path, encoding: str = "") -> dict[str, Any]:
         if b"\x89HDF" in (head[:4], head[512:516]):
             return _hdf5(path)
         if head.startswith(b"\x93NUMPY"):
-            is_large = path.stat().st_size > matrices.IN_MEMORY_BYTES // 8
-            return {"": _plain(np.load(path, mmap_mode="r" if is_large else None))}
+            return {"": _plain(tensors.read_npy(path, in_memory_bytes))}
+        if suffix == ".safetensors":
+            return tensors.read_safetensors(path, in_memory_bytes)
         if head.startswith(b"PK"):
-            return _npz(path)
+            return _npz(path, in_memory_bytes)
         if suffix == ".mat":
             return _matlab(path)
         raise ValueError("it does not start as one")
@@ -92,11 +102,13 @@ def _cell_variables(name: str, cells: np.ndarray) -> dict[str, Any]:
     return {f"{name}{{{number}}}": _checked(each) for number, each in enumerate(values, 1) if min(each.shape)}
 
 
-def _npz(path: Path) -> dict[str, Any]:
+def _npz(path: Path, in_memory_bytes: int) -> dict[str, Any]:
     with np.load(path) as archive:
         if {"format", "shape", "data"} <= set(archive):
             return {"": _checked(scipy.sparse.load_npz(path))}
-        return {name: _plain(archive[name]) for name in archive}
+        return {
+            name: _plain(tensors.read_npz_member(archive, path, name, in_memory_bytes)) for name in archive
+        }
 
 
 def _checked(matrix: Any) -> Any:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rdcmh_jax.data.readers.tables.table import is_embedding_name
+
 _ROLE_WORDS = {
     "image": "i x v im ims img imgs image images visual iall xall",
     "text": "t y txt text texts tag tags taglist caps caption captions yall",
@@ -43,6 +45,10 @@ class Variable:
         return f"{self.shards[0].name} to {self.shards[-1].name}" if self.shards else self.path.name
 
     @property
+    def size(self) -> str:
+        return " x ".join(f"{size:,}" for size in self.value.shape)
+
+    @property
     def is_cell(self) -> bool:
         """One matrix of a MATLAB cell array, named as X{1} is."""
         return self.name.endswith("}")
@@ -67,6 +73,8 @@ def describe(
         file_role = _role([word for word in file_words if len(word) > 1]) if role else _role(file_words)
         if not role or file_role not in ("", role):
             words, role = file_words, file_role
+    if role in ("ids", "labels") and is_embedding_name("_".join(words)) and value.dtype.kind in "fV":
+        role = "" if value.ndim > 1 and min(value.shape) > 1 else role  # class_embeddings, index_vectors
     if role == "ids" and words == ["index"] and value.dtype.kind != "O":
         role = ""
     return Variable(path, name, value, "_".join(words), part or file_part or "all", role, shards)

@@ -12,7 +12,8 @@ import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.images.archives import is_archive_name
-from rdcmh_jax.data.images.pictures import Found, PictureIndex, is_picture_name, match_pictures, usual_index
+from rdcmh_jax.data.images.kinds import is_picture_name
+from rdcmh_jax.data.images.pictures import Found, PictureIndex, match_pictures, usual_index
 from rdcmh_jax.data.images.references import Images, PixelRow
 from rdcmh_jax.data.labels import to_multi_hot
 from rdcmh_jax.data.matrices import first_bad_row, stack_rows
@@ -22,15 +23,20 @@ from rdcmh_jax.data.readers.arrays.formats import read_variables
 from rdcmh_jax.data.readers.arrays.names import STORED_ORDER, Group, Variable, describe
 from rdcmh_jax.data.readers.arrays.overlap import picture_groups, without_queries_in_training
 from rdcmh_jax.data.readers.arrays.roles import SETTINGS, assign_roles, is_called
-from rdcmh_jax.data.readers.arrays.shards import join_shards
+from rdcmh_jax.data.readers.arrays.shards import join_item_files, join_shards
 from rdcmh_jax.data.readers.tables.table import distinct
 from rdcmh_jax.data.source import MAX_ID_LENGTH, Source, no_labels, row_numbers
 from rdcmh_jax.errors import RdcmhError
 
 
-def read_arrays(paths: Sequence[Path], config: DataConfig, *, for_training: bool = True) -> Source:
-    """Any number of modalities, with or without labels. A text file that is no matrix or image list is read
-    as a string a line."""
+def read_arrays(
+    paths: Sequence[Path], config: DataConfig, *, for_training: bool = True, expected: int = 0
+) -> Source:
+    """Reads any number of modalities from feature files, with or without labels and ids.
+
+    A text file that is no matrix or image list gives a string for each line. `expected` is the number of
+    items, where a table beside the files tells it.
+    """
     variables = _variables(paths, config)
     pictures = Path(config.images) if _is_picture_place(config.images, variables) else None
     groups = assign_roles(variables, replace(config, images="none") if pictures else config)
@@ -44,7 +50,7 @@ def read_arrays(paths: Sequence[Path], config: DataConfig, *, for_training: bool
     notes = ["; ".join(f"{role}: {_names(group)}" for role, group in groups.items())]
     if unused:
         notes.append(f"Not used: {unused}. Add further modalities with `data.views`.")
-    aligned = align(groups, config.items_in, notes)
+    aligned = align(groups, config.items_in, notes, expected)
     parts = {role: [block[role] for block in aligned.blocks.values()] for role in groups}
     sizes = [part.shape[0] for part in next(iter(parts.values()))]
     count = sum(sizes)
@@ -54,7 +60,7 @@ def read_arrays(paths: Sequence[Path], config: DataConfig, *, for_training: bool
         labels, label_names = to_multi_hot(
             _matrix(parts.pop("labels"), groups["labels"]), _names(groups["labels"])
         )
-    elif not config.labels:
+    elif not config.labels and for_training:
         notes.append("No labels are read. If the files hold some, name them with `data.labels`.")
     names = _ids(_matrix(parts.pop("ids"), groups["ids"]), groups["ids"]) if "ids" in parts else []
     if "image" in parts and parts["image"][0].dtype.kind == "O":
@@ -94,6 +100,12 @@ def read_arrays(paths: Sequence[Path], config: DataConfig, *, for_training: bool
         validation=aligned.validation,
         ids_are_row_numbers=not names,
         warnings=found.warnings,
+        damage=found.damage,
+        columns={
+            key: tuple(dict.fromkeys(each.name or each.stem for each in groups[role].values()))
+            for key, role in (("id", "ids"), ("text", "text"))
+            if role in groups
+        },
     )
     if not for_training or config.split_column == "none":
         return source
@@ -103,7 +115,7 @@ def read_arrays(paths: Sequence[Path], config: DataConfig, *, for_training: bool
 def _variables(paths: Sequence[Path], config: DataConfig) -> list[Variable]:
     named = (config.images, *config.text, *config.labels, config.id, *config.views)
     files = join_shards(
-        {path: _arrays(path, config.encoding) for path in paths},
+        join_item_files({path: _arrays(path, config.encoding, len(paths)) for path in paths}),
         named,
         in_columns=config.items_in == "columns",
     )
@@ -123,8 +135,8 @@ def _variables(paths: Sequence[Path], config: DataConfig) -> list[Variable]:
     ]
 
 
-def _arrays(path: Path, encoding: str) -> dict[str, Any]:
-    found = read_variables(path, encoding)
+def _arrays(path: Path, encoding: str, among: int) -> dict[str, Any]:
+    found = read_variables(path, encoding, among=among)
     # A lone number is a setting, such as image_size.
     return {name: each for name, each in found.items() if math.prod(each.shape) > (each.dtype.kind != "O")}
 
@@ -155,6 +167,11 @@ def _matrix(parts: Sequence[Any], group: Group) -> Any:
     if all(part.dtype.kind == "O" for part in parts):
         return np.concatenate(parts)
     for part in parts:
+        if part.ndim == 3 and part.dtype.kind == "f":
+            raise RdcmhError(
+                f"{_names(group)} holds {part.shape[1]:,} vectors for each item: its shape is {part.shape}. "
+                "Pool them into one, as with .mean(axis=1), and save that."
+            )
         if part.ndim != 2 or part.dtype.kind not in "biuf":
             raise RdcmhError(
                 f"{_names(group)} must be a matrix of real numbers, not {part.dtype} {part.shape}."

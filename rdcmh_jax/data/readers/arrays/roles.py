@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,9 @@ import numpy as np
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.labels import to_multi_hot
 from rdcmh_jax.data.matrices import read_rows, row_chunks
+from rdcmh_jax.data.modalities import EMBEDDING
 from rdcmh_jax.data.readers.arrays.names import Group, Variable, without_part, words_of
+from rdcmh_jax.data.readers.tables.table import is_embedding_name
 from rdcmh_jax.errors import RdcmhError, suggest
 
 SETTINGS = {"image": "`data.images`", "text": "`data.text`", "labels": "`data.labels`", "ids": "`data.id`"}
@@ -54,6 +56,8 @@ def assign_roles(variables: Sequence[Variable], config: DataConfig) -> dict[str,
         views = {stem: "" for stem in others if stem in cells or _is_view(free[stem], parts)}
 
     groups = {role: _by_part(by_stem[stems[role]], role, given[role]) for role in SETTINGS if role in stems}
+    if lone := _lone_embedding([each for stem, each in free.items() if not roles.get(stem, "cell")], groups):
+        groups = {EMBEDDING: _by_part(lone, EMBEDDING, ""), **groups} if not views else groups
     for stem, name in views.items():
         groups[f"{stem}_view" if stem in SETTINGS else stem] = _by_part(by_stem[stem], "view", name)
     return groups
@@ -63,6 +67,18 @@ def is_called(variable: Variable, name: str) -> bool:
     """By its own name or its file's. Joined shards also answer to their folder's."""
     path = variable.path
     return name in (variable.name, path.name) or Path(name) in (path, variable.shards and path.parent)
+
+
+def _lone_embedding(unnamed: Sequence[Sequence[Variable]], groups: Mapping[str, Group]) -> Sequence[Variable]:
+    """Returns the one matrix to read as embeddings, where no names tell the images' or the texts'."""
+    known = [next(iter(groups[role].values())).value for role in ("image", "text") if role in groups]
+    if len(known) > 1 or any(value.dtype.kind != "O" for value in known):
+        return []
+    found = [each for each in unnamed if each[0].value.ndim > 1 and each[0].value.dtype.kind != "O"]
+    found = [each for each in found if each[0].value.shape[-1] > 1]
+    named = [each for each in found if is_embedding_name(each[0].stem) or not each[0].stem]
+    found = named or ([] if known else found)
+    return found[0] if len(found) == 1 else []
 
 
 def _stem(name: str, variables: Sequence[Variable], setting: str) -> str:

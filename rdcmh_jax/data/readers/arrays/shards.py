@@ -15,6 +15,8 @@ _NUMBERED = re.compile(r"(?P<before>.*?)(?P<number>\d+)(?:[-_]of[-_](?P<total>\d
 _SHARD_WORD = re.compile(r"(?<![a-z])(shard|part|chunk|batch)[-_.]?$", re.IGNORECASE)
 _VIEW_WORD = re.compile(r"(?<![a-z])(view|modality|x)[-_.]?$", re.IGNORECASE)
 
+MIN_ITEM_FILES = 5
+
 Arrays = dict[str, Any]
 
 
@@ -47,6 +49,31 @@ def join_shards(files: Mapping[Path, Arrays], named: Collection[str], *, in_colu
             joined |= dict.fromkeys(shards, File(path, arrays, shards))
     whole = {id(file): file for file in (joined.get(path) or File(path, files[path]) for path in files)}
     return list(whole.values())
+
+
+def join_item_files(files: Mapping[Path, Arrays]) -> dict[Path, Arrays]:
+    """Joins files that each hold one item's vector into a matrix, with the files' names as its ids."""
+    folders: dict[Path, dict[str, Any]] = defaultdict(dict)
+    for path, arrays in files.items():
+        value = next(iter(arrays.values()), None)
+        if (
+            value is not None
+            and len(arrays) == 1
+            and value.dtype.kind == "f"
+            and value.shape[:-1] in ((), (1,))
+        ):
+            folders[path.parent][path.stem] = value
+    joined = dict(files)
+    for folder, vectors in folders.items():
+        shapes = {vector.shape for vector in vectors.values()}
+        is_shards = all(len(shape) == 2 for shape in shapes) and all(map(_NUMBERED.fullmatch, vectors))
+        is_alone = len(vectors) == sum(path.parent == folder for path in files)
+        if len(vectors) >= MIN_ITEM_FILES and len(shapes) == 1 and is_alone and not is_shards:
+            joined = {path: arrays for path, arrays in joined.items() if path.parent != folder}
+            name = f"{folder.absolute().name}_embeddings"
+            joined[folder / name] = {"": np.stack([vector[:].ravel() for vector in vectors.values()])}
+            joined[folder / "ids"] = {"ids": np.array(list(vectors), object)}
+    return joined
 
 
 def check_shards_agree(first: tuple[Path, ...], second: tuple[Path, ...]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rdcmh_jax.data import matrices
-from rdcmh_jax.data.images.listing import PICTURE_SUFFIXES
+from rdcmh_jax.data.images.kinds import PICTURE_SUFFIXES
 from rdcmh_jax.data.readers.tables.encoding import decode_text
 from rdcmh_jax.errors import RdcmhError
 

@@ -38,13 +38,17 @@ def read_beside_arrays(
     }
     off: dict[str, Any] = {"images": "none", "id": "", "text": ("none",), "labels": ("none",)}
     arrays = read_arrays(
-        files, replace(config, **{key: off[key] for key in off if of_table[key]}), for_training=for_training
+        files,
+        replace(config, **{key: off[key] for key in off if of_table[key]}),
+        for_training=for_training,
+        expected=len(table),
     )
     rows = _array_rows(table, arrays, files)
     is_in_order = np.array_equal(rows, np.arange(len(arrays)))
     features = {name: each if is_in_order else each.take(rows) for name, each in arrays.modalities.items()}
     table.notes[:0] = [note for note in arrays.notes if not note.startswith("No labels")]
     table.warnings += arrays.warnings
+    table.damage += arrays.damage
 
     # What the arrays say of each row becomes the table's own columns.
     settings = replace(config, id=config.id if of_table["id"] or config.id == "none" else "")
@@ -67,7 +71,7 @@ def read_beside_arrays(
 def _array_rows(table: Table, arrays: Source, files: Sequence[Path]) -> np.ndarray:
     """For each row of the table, its row in the arrays: by id if they have ids, and else by position."""
     names = ", ".join(file.name for file in files[:4])
-    if not arrays.ids_are_row_numbers:
+    if not arrays.ids_are_row_numbers and table.columns:
         positions = {name: row for row, name in enumerate(arrays.ids.tolist())}
         column = max(table.columns, key=lambda each: len(positions.keys() & set(table.columns[each])))
         if lacking := [cell for cell in table.columns[column] if cell not in positions]:

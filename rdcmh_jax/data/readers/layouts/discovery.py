@@ -2,36 +2,42 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from rdcmh_jax.data.images.archives import TAR_SUFFIXES, Member, archive_members
-from rdcmh_jax.data.images.listing import is_picture_name, is_system_folder
+from rdcmh_jax.data.images.kinds import is_picture_name
+from rdcmh_jax.data.images.listing import is_system_folder, link_fault, sample_name
 from rdcmh_jax.data.readers.arrays.formats import ARRAY_SUFFIXES, is_array_file
 from rdcmh_jax.data.readers.arrays.text_files import is_text_matrix
 from rdcmh_jax.data.readers.layouts.file import DataFile, plain_name
 from rdcmh_jax.data.readers.layouts.parquet import PARQUET_SUFFIXES
+from rdcmh_jax.data.readers.layouts.partitions import PARTITION
 from rdcmh_jax.data.readers.layouts.readers import TABLE_SUFFIXES, TEXT_SUFFIXES
 from rdcmh_jax.data.readers.layouts.text_files import is_caption_file, is_split_list
-from rdcmh_jax.data.readers.tables.split_column import part_of_file
+from rdcmh_jax.data.readers.tables.split_column import part_named, part_of_file
+from rdcmh_jax.data.readers.tables.table import quoted
 from rdcmh_jax.errors import RdcmhError
 
 # A .txt or .json file is seldom the data, unless it is called so.
 _DOUBTFUL = (*TEXT_SUFFIXES, ".json")
 _CAPTIONS_NAME = re.compile("caption|token|annotation|dataset_|metadata|train|test|val|^data", re.IGNORECASE)
 _DATA_FOLDER = re.compile(
-    r"data|metadata|annotations|default|.*(emb|embeddings?|features?|feats?)", re.IGNORECASE
+    r"data|metadata|annotations|default|.*(emb|embeddings?|features?|feats?|vectors)", re.IGNORECASE
 )
-_LINES_NAME = re.compile(r".*(text|caption|caps|sentence).*\.txt", re.IGNORECASE)
+_HUB_FILE = re.compile(r"/[\w.-]+-\d{5}-of-\d{5}[^/]*$|/(train|test|validation)(/[^/]+|\.parquet)$")
+_WEIGHTS = re.compile("model|lora|checkpoint|weights|epoch", re.IGNORECASE)
+_LINES_NAME = re.compile(r".*(text|caption|caps|sentence).*\.txt|ids\.txt", re.IGNORECASE)
 _NOT_THE_DATA = re.compile(
     "sample_?submission|^(person_keypoints|panoptic|stuff|image_info)_.*json|lemma.token", re.IGNORECASE
 )
 
 
-def data_files(folder: Path) -> list[Path]:
-    """The tables, feature files or tar shards in a folder, or else in subfolders such as train/ and data/.
+def data_files(folder: Path, unreadable: dict[str, str]) -> list[Path]:
+    """Returns the tables, feature files or tars in a folder, or else in subfolders such as train/ and data/.
 
-    There are none if the folder stands for pictures.
+    There are none if the folder stands for pictures. `unreadable` gets the subfolders that are closed.
     """
     files, subfolders = _listed(folder)
     if shards := _shards(files, subfolders):
@@ -41,14 +47,23 @@ def data_files(folder: Path) -> list[Path]:
     found = _tables([each for each in files if not (each.stem.isdecimal() and each.stem in names)])
     if found or any(is_picture_name(each.name) for each in files):
         return found
+    unreadable |= {str(each): fault for each in files + subfolders if (fault := link_fault(each))}
+    partitions = [each for each in subfolders if PARTITION.fullmatch(each.name)]
+    if len(partitions) == sum(not each.name.startswith("_") for each in subfolders) > 0:
+        found = [file for each in partitions for file in _nested(each, unreadable)]
+        if found and ("_delta_log" in names):
+            raise RdcmhError(
+                f"{folder} is a Delta table, whose files hold deleted rows too. Export it as Parquet."
+            )
+        return found
     for subfolder in subfolders:
-        is_likely = _DATA_FOLDER.fullmatch(subfolder.name) or part_of_file(subfolder) not in (
-            "",
-            part_of_file(folder),
-        )
-        found += _nested(subfolder) if is_likely else _metadata(subfolder)
+        is_part = part_of_file(subfolder) not in ("", part_of_file(folder))
+        is_likely = is_part or _DATA_FOLDER.fullmatch(subfolder.name)
+        found += _nested(subfolder, unreadable) if is_likely else _metadata(subfolder, unreadable)
+    if sum(each.suffix.lower() in ARRAY_SUFFIXES for each in found) > 2:
+        found = _without_companions(found, [name for each in subfolders for name in _picture_names(each)])
     # A stray spreadsheet somewhere in an album is not the album's table.
-    return found if any(map(_is_plainly_data, found)) else []
+    return found if any(map(_is_plainly_data, found)) else _hub_config(folder, subfolders)
 
 
 def tables_inside(archive: Path) -> dict[Path, Member]:
@@ -58,12 +73,17 @@ def tables_inside(archive: Path) -> dict[Path, Member]:
         each
         for name in members
         if is_picture_name(name)
-        for each in (name, name.partition(".")[0], name.rpartition(".")[0])
+        for each in (name, sample_name(name), name.rpartition(".")[0])
     }
     found = {}
     for name, member in members.items():
         path = archive / name
-        if name.rpartition(".")[0] in stems or path.name.startswith(".") or _NOT_THE_DATA.search(path.name):
+        if (
+            name.rpartition(".")[0] in stems
+            or sample_name(name) in stems
+            or path.name.startswith(".")
+            or _NOT_THE_DATA.search(path.name)
+        ):
             continue
         is_doubtful = path.suffix.lower() in _DOUBTFUL and _CAPTIONS_NAME.search(path.name)
         if is_doubtful or path.suffix.lower() in (".csv", ".tsv", ".jsonl"):
@@ -83,16 +103,72 @@ def _is_plainly_data(path: Path) -> bool:
     return is_binary or _names_pictures(DataFile(path))
 
 
-def _nested(folder: Path) -> list[Path]:
+def _nested(folder: Path, unreadable: dict[str, str]) -> list[Path]:
     try:
-        return data_files(folder)
+        os.scandir(folder).close()
+    except OSError as error:
+        unreadable[str(folder)] = str(error.strerror)
+        return []
+    return data_files(folder, unreadable)
+
+
+def _hub_config(folder: Path, subfolders: list[Path]) -> list[Path]:
+    """Returns the files of a Hugging Face set that keeps them as CONFIG/train-00000-of-00001.parquet."""
+    configs = {
+        each.name: found
+        for each in subfolders
+        if (found := [file for file in _parquet_below(each) if _HUB_FILE.search(file.as_posix())])
+    }
+    if len(configs) > 1:
+        raise RdcmhError(
+            f"{folder} holds the configs {quoted(list(configs)[:20])}. Give `data.paths` the folder of one."
+        )
+    return next(iter(configs.values()), [])
+
+
+def _parquet_below(folder: Path) -> list[Path]:
+    try:
+        files, subfolders = _listed(folder)
+        files += [file for each in subfolders if part_named(each.name) for file in _listed(each)[0]]
     except RdcmhError:  # The walk for pictures reports a folder that cannot be listed.
+        return []
+    return [each for each in files if each.suffix in PARQUET_SUFFIXES]
+
+
+def _picture_names(folder: Path) -> list[str]:
+    try:
+        return list(filter(is_picture_name, os.listdir(folder)))
+    except OSError:
         return []
 
 
-def _metadata(folder: Path) -> list[Path]:
-    names = ("metadata.jsonl", "metadata.csv", "metadata.parquet")
-    return [folder / name for name in names if os.path.isfile(folder / name)][:1]
+def _without_companions(files: list[Path], pictures: Collection[str]) -> list[Path]:
+    """Drops the files that each belong to one picture, as the latents p0.npz and p0_512x512.npz do."""
+    stems = {name.rpartition(".")[0] for name in pictures}
+
+    def owner(file: Path) -> str | None:
+        starts = (file.name[: mark.start()] for mark in re.finditer("[._-]", file.name))
+        return max((start for start in starts if start in stems), key=len, default=None)
+
+    owners = {file: owner(file) for file in files if not is_picture_name(file.name)}
+    counts = Counter(
+        suffix for suffix, each in {(file.suffix, each) for file, each in owners.items()} if each
+    )
+    # One picture may share a name with the data by chance, as train.png does with train.csv.
+    least = 3 if len(stems) != 2 or not counts[".txt"] else 2
+    return [file for file in files if not owners.get(file) or counts[file.suffix] < least]
+
+
+def _metadata(folder: Path, unreadable: dict[str, str]) -> list[Path]:
+    for name in ("metadata.jsonl", "metadata.csv", "metadata.parquet"):
+        try:
+            if (folder / name).stat():
+                return [folder / name]
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            unreadable[str(folder)] = str(error.strerror)
+    return []
 
 
 def _listed(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -123,8 +199,9 @@ def _tables(files: list[Path]) -> list[Path]:
     pictures = {name for each in files if is_picture_name(each.name) for name in (each.name, each.stem)}
     files = [
         each
-        for each in files
+        for each in _without_companions(files, list(filter(is_picture_name, pictures)))
         if each.name not in pictures
+        and not (each.suffix == ".safetensors" and (pictures or _WEIGHTS.search(each.name)))
         and not (each.stem in pictures and each.suffix.lower() in _DOUBTFUL)  # a sidecar
         and not _NOT_THE_DATA.search(each.name)
     ]

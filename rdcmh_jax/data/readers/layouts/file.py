@@ -45,6 +45,7 @@ class DataFile:
         self.path, self.encoding, self._member = path, encoding, member
         self.suffix = plain_name(path).suffix.lower()
         self.notes: list[str] = []
+        self.damage: list[str] = []
         self._firsts: dict[str, Any] = {}
 
     @contextmanager
@@ -65,8 +66,9 @@ class DataFile:
     def size(self) -> int:
         return self._member.size if self._member else self.path.stat().st_size
 
-    def check_size(self, size: int = 0) -> None:
-        if max(size, self.size) > MAX_TABLE_BYTES:
+    def check_size(self, size: int | None = None) -> None:
+        """Refuses a file over the limit, or the `size` of that part of it which is held in memory."""
+        if (self.size if size is None else size) > MAX_TABLE_BYTES:
             raise RdcmhError(
                 f"{self.path} is over the limit of {MAX_TABLE_BYTES >> 30} GB a table. Split it up."
             )
@@ -95,7 +97,13 @@ class DataFile:
                 self.check_size(len(data))
         text, notes = decode_text(bytes(data), self.path, self.encoding)
         self.notes += notes
+        if text.endswith("\0" * 8):  # A download or copy reserved the space, and never filled it.
+            self.damage.append(f"{self.path} ends in empty bytes, so it may be cut off")
         return text
+
+    @property
+    def ends_mid_line(self) -> bool:
+        return not self.text.rstrip("\x1a").endswith(("\n", "\r"))
 
     @cached_property
     def is_json(self) -> bool:

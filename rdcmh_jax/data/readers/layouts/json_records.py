@@ -2,11 +2,12 @@
 
 import io
 import json
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.images.pictures import is_picture_name
+from rdcmh_jax.data.images.kinds import is_picture_name
 from rdcmh_jax.data.readers.layouts.file import DataFile
 from rdcmh_jax.data.readers.tables.columns import expected_names
 from rdcmh_jax.data.readers.tables.grid import to_table
@@ -34,7 +35,7 @@ def read_json_lines(file: DataFile, config: DataConfig) -> Table:
                 yield record
 
     table = from_records(records(), file.path, places)
-    table.skipped["not a JSON object"] = broken
+    table.skip_malformed("not a JSON object", broken)
     return table
 
 
@@ -52,6 +53,9 @@ def read_json(file: DataFile, config: DataConfig) -> Table:
     if isinstance(whole, list) and whole and all(isinstance(row, list) for row in whole):
         rows = [(number, [as_text(cell) for cell in row]) for number, row in enumerate(whole, 1)]
         return to_table(rows, file.path, expected_names(config))
+    if isinstance(whole, list) and whole and all(isinstance(each, str | int) for each in whole):
+        name = "id" if re.search("(?<![a-z])(id|key)s?$", file.path.stem.lower()) else file.path.stem
+        whole = [{name: each} for each in whole]
     if isinstance(whole, dict):
         whole = _records(whole, file, config)
     if not isinstance(whole, list):

@@ -9,12 +9,15 @@ from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.images.archives import Member
 from rdcmh_jax.data.readers.layouts import coco, json_records, parquet, text_files, workbook
 from rdcmh_jax.data.readers.layouts.file import JSON_SUFFIXES, DataFile
+from rdcmh_jax.data.readers.layouts.partitions import add_partition_columns, missing_parts
 from rdcmh_jax.data.readers.layouts.shops import assign_shop_roles
 from rdcmh_jax.data.readers.tables.columns import SPLIT_NAMES
 from rdcmh_jax.data.readers.tables.records import expand_objects
 from rdcmh_jax.data.readers.tables.split_column import part_named
 from rdcmh_jax.data.readers.tables.stack import stack
 from rdcmh_jax.data.readers.tables.table import Table
+from rdcmh_jax.data.readers.tables.texts import unescape_line_breaks
+from rdcmh_jax.errors import RdcmhError
 
 TEXT_SUFFIXES = (".txt", ".token", ".list")
 TABLE_SUFFIXES = (
@@ -65,12 +68,21 @@ def read_table(
     for file in files.values():
         by_layout[next(layout for layout in LAYOUTS if layout.recognises(file))].append(file)
     tables = [table for layout, group in by_layout.items() for table in layout.read(group, config)]
+    tables = [table for table in tables if len(table)]  # Spark writes parts with no rows.
+    if not tables:
+        raise RdcmhError(f"{paths[0]} holds no records.")
+    add_partition_columns(tables, [Path(path) for path in config.paths])
     for table in tables:
         table.notes[:0] = files[table.path].notes
+        for sign in files[table.path].damage:
+            table.warn_of_damage(sign)
         expand_objects(table)
         assign_shop_roles(table)
+        unescape_line_breaks(table)
     table = stack(sorted(tables, key=lambda each: paths.index(each.path)))
     _split_by_top_folder(table)
+    for sign in missing_parts(paths):
+        table.warn_of_damage(sign)
     for setting in ("encoding", "sheet"):
         if getattr(config, setting) and all(layout.setting != setting for layout in by_layout):
             table.warnings.append(

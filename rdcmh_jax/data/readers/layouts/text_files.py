@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.images.pictures import PICTURE_SUFFIXES, is_picture_name
+from rdcmh_jax.data.images.kinds import PICTURE_SUFFIXES, is_picture_name
 from rdcmh_jax.data.readers.layouts.file import DataFile
 from rdcmh_jax.data.readers.tables.cells import names_picture
 from rdcmh_jax.data.readers.tables.columns import SPLIT_NAMES, expected_names
@@ -15,6 +15,7 @@ from rdcmh_jax.data.readers.tables.grid import to_table
 from rdcmh_jax.data.readers.tables.split_column import part_of_file
 from rdcmh_jax.data.readers.tables.table import Table, clean, fold_name
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.printing import counted
 
 _SUFFIX = "|".join(map(re.escape, PICTURE_SUFFIXES))
 _NUMBERED = re.compile(r"([^\t,;|#]+?)(?:#enc)?#\d+[\t ]+(.*)")
@@ -23,8 +24,19 @@ _ANY_GAP = re.compile(rf"([^\t]+?(?:{_SUFFIX})):?[\t ]+(.*)", re.IGNORECASE)
 
 
 def read_delimited(file: DataFile, config: DataConfig) -> Table:
-    rows, delimiter = split_rows(file.text, file.path)
-    return to_table(rows, file.path, expected_names(config), delimiter)
+    rows, delimiter, stray, open_quote = split_rows(file.text, file.path)
+    table = to_table(rows, file.path, expected_names(config), delimiter, ends_mid_line=file.ends_mid_line)
+    if open_quote:
+        table.warn_of_damage(
+            f"{file.path}, line {open_quote}: a quote is never closed, so the file may be cut off"
+        )
+    elif stray:
+        table.notes.append(
+            f"A stray quote in {counted(len(stray), 'row')} is read as part of the text "
+            f"(first on line {stray[0]})."
+        )
+    table.ends_mid_line = file.ends_mid_line
+    return table
 
 
 def is_caption_file(file: DataFile) -> bool:
@@ -37,14 +49,16 @@ def is_caption_file(file: DataFile) -> bool:
 
 
 def read_caption_file(file: DataFile, config: DataConfig) -> Table:
-    table = Table(file.path, {"image": [], "caption": []}, [])
+    table = Table(file.path, {"image": [], "caption": []}, [], ends_mid_line=file.ends_mid_line)
+    malformed = []
     for number, line in enumerate(map(clean, io.StringIO(file.text, newline=None)), 1):
         if match := _NUMBERED.fullmatch(line) or _ANY_GAP.fullmatch(line):
             table.columns["image"].append(match[1])
             table.columns["caption"].append(match[2].strip())
             table.places.append(f"line {number}")
         elif line:
-            table.skipped.setdefault("not a picture's name and a caption", []).append(f"line {number}")
+            malformed.append(f"line {number}")
+    table.skip_malformed("not a picture's name and a caption", malformed)
     table.roles = {"image": "image"}
     lists = [path for path in sorted(file.path.parent.glob("*Images.txt")) if is_split_list(path)]
     if lists and config.split_column != "none":

@@ -8,7 +8,7 @@ import warnings
 from typing import Any
 from urllib.parse import unquote
 
-from rdcmh_jax.data.images.pictures import PICTURE_SUFFIXES, is_picture_name
+from rdcmh_jax.data.images.kinds import PICTURE_SUFFIXES, is_picture_name
 
 _CALL = re.compile(r"(?:np\.|numpy\.|torch\.)?(?:array|tensor|list)\((\[.*\])(?:,\s*\w+=.*)?\)", re.DOTALL)
 _SCALAR = re.compile(r"np\.\w+\(('(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\"|[^()]*)\)")

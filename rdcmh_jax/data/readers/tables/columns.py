@@ -70,8 +70,11 @@ def is_caption_column(column: str) -> bool:
     return re.sub(r"\..*|\d+", "", fold_name(column)) in CAPTION_NAMES
 
 
-def guess_text(table: Table, taken: Collection[str | None]) -> list[str]:
-    """One column, or several numbered ones that each hold a text of the picture."""
+def guess_text(table: Table, taken: Collection[str | None], *, is_needed: bool = True) -> list[str]:
+    """Returns the column of free text, or several numbered ones that each hold a text of the picture.
+
+    Where several could be it, that is an error if a text `is_needed`, and otherwise none is read.
+    """
     samples = {column: sample(cells) for column, cells in table.columns.items() if column not in taken}
     free = {
         column: [" ".join(as_list(cell) or [cell]) for cell in cells]
@@ -92,10 +95,14 @@ def guess_text(table: Table, taken: Collection[str | None]) -> list[str]:
         or [column for column in free if mean_words(free[column]) >= 4]
     )
     if len(found) > 1 and not (are_numbered(found) and is_caption_column(found[0])):
-        raise RdcmhError(
+        doubt = (
             f"The text in {table.path} could be {quoted(found)}. "
             "Name one with `data.text`, or several with commas."
         )
+        if is_needed:
+            raise RdcmhError(doubt)
+        table.notes.append(doubt)
+        return []
     if found:
         noun = "columns" if len(found) > 1 else "column"
         table.notes.append(f"The text is the {noun} {quoted(found)}. Choose another with `data.text`.")

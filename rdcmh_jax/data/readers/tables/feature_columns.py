@@ -1,31 +1,44 @@
-"""Columns whose cells are embeddings."""
+"""Finds the columns of a table whose cells are embeddings, and reads them as matrices."""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
-from rdcmh_jax.data.matrices import first_bad_row
-from rdcmh_jax.data.modalities import Features
+from rdcmh_jax.data.matrices import allocate, first_bad_row, release_pages
+from rdcmh_jax.data.modalities import EMBEDDING, Features
 from rdcmh_jax.data.readers.tables.cells import as_numbers
-from rdcmh_jax.data.readers.tables.table import MIN_FEATURES, Table, fold_name, quoted, sample
+from rdcmh_jax.data.readers.tables.table import (
+    MIN_FEATURES,
+    MISSING,
+    Table,
+    Vectors,
+    fold_name,
+    is_embedding_name,
+    quoted,
+    sample,
+)
 from rdcmh_jax.errors import RdcmhError
 
 _ROLE_WORDS = {"image": "image|img|photo|visual", "text": "text|txt|caption|title|sentence"}
 _SETTINGS = {"image": "`data.images`", "text": "`data.text`"}
+MIN_UNNAMED_WIDTH = 16  # Fewer numbers, under a name that says nothing, may be a box or a colour.
+_BLOCK_ROWS = 1024
 
 
 def named_features(table: Table, name: str) -> str | None:
-    """The column of embeddings that `name` means, if it means one."""
+    """Returns the column of embeddings that `name` means, if it means one."""
     columns = (each for each in (*table.features, *table.columns) if fold_name(each) == fold_name(name))
-    return next((column for column in columns if _holds_features(table, column)), None)
+    return next((column for column in columns if _width(table, column)), None)
 
 
 def guess_features(table: Table, role: str) -> str | None:
-    """A column such as image_embedding."""
+    """Returns the column of embeddings whose name gives it this role, as image_embedding does."""
     columns = (
         each for each in (*table.features, *table.columns) if re.search(_ROLE_WORDS[role], fold_name(each))
     )
-    found = [column for column in columns if _holds_features(table, column)]
+    found = [column for column in columns if _width(table, column)]
     if len(found) > 1:
         raise RdcmhError(f"The {role} features could be {quoted(found)}. Name one with {_SETTINGS[role]}.")
     if found:
@@ -35,34 +48,96 @@ def guess_features(table: Table, role: str) -> str | None:
     return found[0] if found else None
 
 
+def guess_embedding(table: Table) -> str | None:
+    """Returns a table's one column of embeddings, whatever they are of."""
+    names = [*table.features, *table.columns]
+    found = [each for each in names if is_embedding_name(each) and _width(table, each)]
+    found = found or [each for each in table.features if _width(table, each) >= MIN_UNNAMED_WIDTH]
+    found = found or _join_numbered_columns(table)
+    if len(found) > 1:
+        table.notes.append(f"{quoted(found)} hold embeddings, and are not read. Name one with `data.images`.")
+    elif found:
+        table.notes.append(f"The embeddings are the column '{found[0]}'.")
+    return found[0] if len(found) == 1 else None
+
+
 def take_features(table: Table, column: str) -> Features:
-    """The column leaves the table, so that it is not shown beside search results."""
-    matrix = table.features.get(column)
-    if matrix is None:
-        cells = table.columns.pop(column)
-        matrix = np.empty((len(cells), len(as_numbers(sample(cells)[0]) or ())), np.float32)
-        for row, cell in enumerate(cells):
-            if len(numbers := as_numbers(cell) or []) != matrix.shape[1]:
-                raise RdcmhError(
-                    f"{table.path}, {table.places[row]}: '{column}' is not {matrix.shape[1]:,} numbers."
-                )
-            matrix[row] = numbers
-    if (bad := first_bad_row(matrix)) is not None:
-        raise RdcmhError(f"{table.path}, {table.places[bad]}: '{column}' holds NaN or an infinite value.")
-    return Features(matrix)
+    """Reads a column of embeddings, and removes it from those that are shown beside search results.
+
+    A row whose cell is empty, null or all NaN lacks the modality.
+    """
+    pieces = table.features.get(column) or [_from_cells(table, column)]
+    widths = list(dict.fromkeys(piece.width for piece in pieces if piece.width))
+    if len(widths) != 1:
+        found = " and ".join(f"{width:,}" for width in widths) or "no"
+        raise RdcmhError(f"{table.path}: '{column}' has {found} numbers a row. All need the same number.")
+    matrix = allocate((len(table), widths[0]), np.result_type(*(piece.dtype for piece in pieces)))
+    missing, start = np.zeros(len(table), bool), 0
+    for block in (block for piece in pieces for block in piece.blocks()):
+        rows = slice(start, start + len(block))
+        missing[rows] = np.isnan(block).all(axis=1)
+        matrix[rows] = np.where(missing[rows, None], 0, block) if block.size else 0
+        if (bad := first_bad_row(matrix[rows])) is not None:
+            raise RdcmhError(
+                f"{table.path}, {table.places[start + bad]}: '{column}' holds NaN or an infinite value."
+            )
+        release_pages(matrix)
+        start = rows.stop
+    return Features(matrix, missing if missing.any() else None)
 
 
-def _holds_features(table: Table, column: str) -> bool:
+def _from_cells(table: Table, column: str) -> Vectors:
+    width, cells = _width(table, column), table.columns.pop(column)
+
+    def blocks() -> Iterator[np.ndarray]:
+        for start in range(0, len(cells), _BLOCK_ROWS):
+            block = np.full((min(_BLOCK_ROWS, len(cells) - start), width), np.nan)
+            for row, cell in enumerate(cells[start : start + _BLOCK_ROWS]):
+                if len(numbers := _numbers(cell)) == width:
+                    block[row] = numbers
+                elif not _is_empty(cell):
+                    raise RdcmhError(
+                        f"{table.path}, {table.places[start + row]}: '{column}' is not {width:,} numbers."
+                    )
+            yield block
+
+    return Vectors(width, np.dtype(np.float32), blocks)
+
+
+def _join_numbered_columns(table: Table) -> list[str]:
+    """Makes one column of embeddings of many such as 0, 1, 2 or emb_0, emb_1, as a data frame has them."""
+    runs = defaultdict(list)
+    for name in table.columns:
+        if numbered := re.fullmatch(r"(\D*)(\d+)", name):
+            runs[numbered[1]].append((int(numbered[2]), name))
+    names = [name for _, name in sorted(max(runs.values(), key=len, default=[]))]
+    first = as_numbers(" ".join(table.columns[name][0] for name in names)) or []
+    if len(first) < MIN_UNNAMED_WIDTH or all(number.is_integer() for number in first):
+        return []
+    rows = zip(*(table.columns.pop(name) for name in names), strict=True)
+    table.columns[EMBEDDING] = [" ".join(row).replace(",", ".").strip() for row in rows]
+    table.notes.append(f"The columns '{names[0]}' to '{names[-1]}' are read as one, '{EMBEDDING}'.")
+    return [EMBEDDING]
+
+
+def _width(table: Table, column: str) -> int:
+    """Returns how many numbers a column's embeddings have, or 0 if it holds none."""
     if column in table.features:
-        return True
-    cells = sample(table.columns[column])[:5]
+        return max(piece.width for piece in table.features[column])
+    cells = [cell for cell in sample(table.columns[column])[:50] if not _is_empty(cell)][:5]
     if cells and re.fullmatch(r"\[[-+\d\s.,e]+\.\.\.[-+\d\s.,e]+\]", cells[0]):
         raise RdcmhError(
             f"{table.path}: '{column}' was printed with '...' in place of its numbers. Save it as .npy."
         )
-    vectors = [as_numbers(cell) or [] for cell in cells]
-    return (
-        bool(cells)
-        and all(len(each) >= MIN_FEATURES for each in vectors)
-        and len(set(map(len, vectors))) == 1
-    )
+    widths = {len(_numbers(cell)) for cell in cells}
+    return widths.pop() if len(widths) == 1 and min(widths) >= MIN_FEATURES else 0
+
+
+def _numbers(cell: str) -> list[float]:
+    """Parses a cell's vector, which may be wrapped in a batch of one."""
+    is_wrapped = cell.startswith("[[") and cell.count("[") == 2
+    return as_numbers(cell[1:-1] if is_wrapped else cell) or []
+
+
+def _is_empty(cell: str) -> bool:
+    return cell in MISSING or not cell.strip('[]", ')

@@ -1,7 +1,6 @@
 """Rows of cells, as a spreadsheet holds them, to a `Table`: finds the header and mends ragged rows."""
 
 import statistics
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -14,8 +13,18 @@ from rdcmh_jax.printing import counted
 _HEADER_WITHIN = 30
 
 
-def to_table(rows: Sequence[Row], path: Path, expected: Collection[str], delimiter: str = "") -> Table:
-    """`expected` are folded names that mark a header. A workbook has no `delimiter`, and no ragged rows."""
+def to_table(
+    rows: Sequence[Row],
+    path: Path,
+    expected: Collection[str],
+    delimiter: str = "",
+    *,
+    ends_mid_line: bool = False,
+) -> Table:
+    """Finds the header among rows of cells, and makes a table of the rows below it.
+
+    `expected` are folded names that mark a header. A workbook has no `delimiter`, and no ragged rows.
+    """
     unit = "line" if delimiter else "row"
     rows = [(line, cells) for line, cells in rows if any(map(clean, cells))]
     if not rows:
@@ -41,14 +50,12 @@ def to_table(rows: Sequence[Row], path: Path, expected: Collection[str], delimit
     can_rejoin = bool(delimiter) and _only_last_is_prose([cells for _, cells in body], width)
     before_last = {clean(cells[-2]) for _, cells in body if can_rejoin and len(cells) == width > 1}
     kept, places, rejoined, short = [], [], [], []
-    skipped = defaultdict(list)
+    long, repeated = [], []
     for line, cells in body:
         place = f"{unit} {line}"
         is_long = any(map(clean, cells[width:]))
         if is_long and (not can_rejoin or _is_shifted(cells[:width], before_last)):
-            skipped[f"more cells than the header; put quotes around cells that hold {delimiter!r}"].append(
-                place
-            )
+            long.append(place)
             continue
         if is_long:
             cells = [*cells[: width - 1], delimiter.join(cells[width - 1 :]).rstrip(delimiter)]
@@ -57,12 +64,13 @@ def to_table(rows: Sequence[Row], path: Path, expected: Collection[str], delimit
             short.append(place)
         cells = [clean(cell) for cell in cells[:width]] + [""] * (width - len(cells))
         if cells == header:
-            skipped["the header again"].append(place)
+            repeated.append(place)
         else:
             kept.append(cells)
             places.append(place)
+    too_long = f"more cells than the header; put quotes around cells that hold {delimiter!r}"
     if not kept:
-        why = "".join(f" Skipped: {reason}." for reason in skipped)
+        why = f" Skipped: {too_long}." if long else ""
         raise RdcmhError(f"{path} has no rows that fit its header ({unit} {rows[start][0]}).{why}")
 
     names = distinct(name or f"column{number}" for number, name in enumerate(header, 1))
@@ -81,7 +89,12 @@ def to_table(rows: Sequence[Row], path: Path, expected: Collection[str], delimit
             f"The last cells are missing in {counted(len(short), 'row')}, and are read as empty "
             f"(first on {short[0]})."
         )
-    return Table(path, columns, places, skipped=dict(skipped), notes=notes)
+    table = Table(path, columns, places, skipped={"the header again": repeated}, notes=notes)
+    table.skip_malformed(too_long, long)
+    # Some programs leave out every row's empty last cells. Otherwise a short last row was cut.
+    if delimiter and short[-1:] == [f"{unit} {body[-1][0]}"] and (len(short) == 1 or ends_mid_line):
+        table.warn_of_damage(f"{path}, {short[-1]}: the last row lacks cells, so the file may be cut off")
+    return table
 
 
 def _width(cells: list[str]) -> int:

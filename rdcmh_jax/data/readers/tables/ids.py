@@ -41,7 +41,7 @@ def column_ids(
     may_repeat = are_captions or len(set(cells)) <= 0.8 * len(cells)
     ids, usable = list(cells), np.ones(len(table), bool)
     firsts: dict[str, int] = {}
-    seen = set()
+    seen, nameless = set(), []
     for row, name in enumerate(cells):
         if len(name) > MAX_ID_LENGTH:
             raise RdcmhError(
@@ -68,6 +68,11 @@ def column_ids(
                 f"{table.places[row]} {name}".strip()
             )
             usable[row] = False
+            # A line of totals, or a further picture of the row above, was never an item.
+            if not name and any(texts[row]) and (pictures[row] is not None or row < len(cells) - 1):
+                nameless.append(table.places[row])
+    if nameless:
+        table.damage.append(f"{table.path}, {nameless[0]}: no '{column}'")
     if renamed := [name for name, cell in zip(ids, cells, strict=True) if name != cell]:
         table.notes.append(
             f"{len(renamed):,} ids recur in another file with another picture, so they become "

@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from rdcmh_jax.data.images.kinds import holds_picture
 from rdcmh_jax.data.images.pictures import Absent, PictureIndex, match_pictures, usual_index
 from rdcmh_jax.data.images.references import Images, Reference
 from rdcmh_jax.data.readers.tables.cells import is_address, names_picture, picture_names
@@ -47,6 +48,8 @@ def find_table_pictures(
     near = _Neighbours(search)
     chosen = table.find(column, "`data.image_column`") if column else table.roles.get("image")
     chosen = chosen or _choose(table, index, identifier)
+    if chosen is None and index is None:
+        chosen = _by_content(table)
     if chosen is None and index is None and (nearby := near.index([], table.path.parent)):
         chosen = _choose(table, nearby, identifier)
     if chosen is not None:
@@ -117,6 +120,15 @@ def _choose(table: Table, index: PictureIndex | None, identifier: str | None) ->
             f"{quoted(found)} in {table.path} all name pictures. Choose one with `data.image_column`."
         )
     return found[0] if found else None
+
+
+def _by_content(table: Table) -> str | None:
+    """Returns the column whose cells are paths of pictures from the table's folder, whatever their suffix."""
+    for column, cells in table.columns.items():
+        names = [cell.replace("\\", "/") for cell in cells[:20] if cell and "\0" not in cell]
+        if sum(holds_picture(table.path.parent / name) for name in names) > len(names) / 2:
+            return column
+    return None
 
 
 def _by_id(
@@ -197,6 +209,7 @@ def _match(
             references[row] = reference
         absent.update({rows[position]: why for position, why in found.absent.items()})
         table.warnings += found.warnings
+        table.damage += found.damage
 
     for origin, rows in rows_by_folder.items():
         folder, own = origin.parent, [names[row] for row in rows]

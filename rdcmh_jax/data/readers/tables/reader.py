@@ -7,9 +7,14 @@ import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.groups import first_rows, group_numbers
-from rdcmh_jax.data.modalities import Modality, Texts
+from rdcmh_jax.data.modalities import EMBEDDING, Features, Modality, Texts
 from rdcmh_jax.data.readers.tables import columns
-from rdcmh_jax.data.readers.tables.feature_columns import guess_features, named_features, take_features
+from rdcmh_jax.data.readers.tables.feature_columns import (
+    guess_embedding,
+    guess_features,
+    named_features,
+    take_features,
+)
 from rdcmh_jax.data.readers.tables.ids import column_ids, ids_of_rows, made_ids
 from rdcmh_jax.data.readers.tables.labels import read_labels
 from rdcmh_jax.data.readers.tables.picture_column import Pictures, find_table_pictures
@@ -34,18 +39,26 @@ def as_source(
     labels = columns.find_all(table, config.labels, "`data.labels`")
     split = split_column(table, config) if for_training else None
     pictures = None
-    if "image" not in modalities and config.images != "none":
+    # Beside embeddings of unknown kind, pictures are sought only where the user says.
+    seeks_pictures = EMBEDDING not in modalities or config.images or config.image_column
+    if "image" not in modalities and config.images != "none" and seeks_pictures:
         pictures = find_table_pictures(table, config.images, config.image_column, identifier, search)
         if pictures:
             modalities["image"] = pictures.images
         elif column := guess_features(table, "image"):
             modalities["image"] = take_features(table, column)
+        elif not modalities and (column := guess_embedding(table)):
+            modalities[EMBEDDING] = take_features(table, column)
     taken = {identifier, pictures.column if pictures else None, split}
     if not config.text and "text" not in modalities:
         if not pictures and "image" in modalities and (column := guess_features(table, "text")):
             modalities["text"] = take_features(table, column)
         else:
-            text = columns.guess_text(table, {*taken, *labels, *table.named(columns.LABEL_NAMES)})
+            text = columns.guess_text(
+                table,
+                {*taken, *labels, *table.named(columns.LABEL_NAMES)},
+                is_needed=for_training or bool(pictures) or not modalities,
+            )
     if not config.labels:
         labels = columns.guess_labels(table, {*taken, *text}, for_training=for_training)
     if shared := set(text) & set(labels):
@@ -58,7 +71,11 @@ def as_source(
     label_matrix, label_names = read_labels(table, labels, config.label_separator)
     are_alternatives = len(text) > 1 and not config.text
     texts = read_texts(table, text, are_alternatives=are_alternatives) if text else [[]] * len(table)
-    keys = _picture_keys(table, pictures)
+    keys = (
+        [None] * len(table)
+        if EMBEDDING in modalities and not for_training
+        else _picture_keys(table, pictures)
+    )
     are_captions = any(map(columns.is_caption_column, text))
     picture_ids = made_ids(table, table.ids or (pictures.names if pictures else ()), keys)
     ids, usable = picture_ids, np.ones(len(table), bool)
@@ -72,6 +89,14 @@ def as_source(
                 keys if for_training else [key and (key, name) for key, name in zip(keys, ids, strict=True)]
             )
     parts = read_parts(table, split, usable) if split else None
+
+    lacking = {
+        name: {
+            row: (f"no {name} vector", table.places[row]) for row in np.flatnonzero(~each.present).tolist()
+        }
+        for name, each in modalities.items()
+        if isinstance(each, Features)
+    }
 
     # From here on a row is one picture with one of its texts.
     rows = np.repeat(np.arange(len(table)), usable * np.array([max(1, len(each)) for each in texts]))
@@ -87,7 +112,13 @@ def as_source(
     if groups is not None:
         kept_together = " The split keeps each picture's rows together." if for_training else ""
         table.notes.append(f"{len(rows):,} texts describe {groups.max() + 1:,} pictures.{kept_together}")
-    absent = pictures.absent if pictures else {}
+    absent = {"image": pictures.absent if pictures else {}} | lacking
+    used = {
+        "id": [identifier],
+        "text": text,
+        "labels": labels,
+        "image_column": [pictures and pictures.column],
+    }
     has_names = bool(table.ids or (pictures and pictures.names))
     return Source(
         name=table.path.name.partition(".")[0] if table.path.suffix == ".gz" else table.path.stem,
@@ -104,11 +135,19 @@ def as_source(
         ids_are_row_numbers=not identifier and not has_names,
         ids_are_picture_names=has_names and (not identifier or picture_ids is not ids),
         fields=fields,
-        absent={"image": {at: absent[row] for at, row in enumerate(rows.tolist()) if row in absent}},
+        absent={
+            name: {at: why[row] for at, row in enumerate(rows.tolist()) if row in why}
+            for name, why in absent.items()
+        },
         skipped=count_skipped(table.skipped),
         notes=tuple(table.notes),
         warnings=tuple(dict.fromkeys(table.warnings)),
         hint=_hint(table, modalities),
+        columns={
+            key: tuple(found) for key, names in used.items() if (found := [each for each in names if each])
+        },
+        damage=tuple(dict.fromkeys(table.damage)),
+        ends_mid_line=table.ends_mid_line,
     )
 
 

@@ -4,8 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from rdcmh_jax.data.readers.tables.columns import SPLIT_NAMES
 from rdcmh_jax.data.readers.tables.split_column import part_of_file
 from rdcmh_jax.data.readers.tables.table import Table, fold_name, quoted
@@ -40,8 +38,10 @@ def stack(tables: Sequence[Table]) -> Table:
         whole.ids += table.ids
         whole.notes += [note for note in table.notes if note not in whole.notes]
         whole.warnings += table.warnings
+        whole.damage += table.damage
+        whole.ends_mid_line |= table.ends_mid_line
     whole.features = {
-        name: np.concatenate([each.features[name] for each in tables]) for name in first.features
+        name: [piece for each in tables for piece in each.features[name]] for name in first.features
     }
     if names_give_split:
         whole.columns["split"] = [
@@ -70,5 +70,4 @@ def _own_names(table: Table, first: Table, *, may_lack: bool) -> dict[str, str]:
 
 
 def _shape(table: Table) -> Any:
-    widths = {name: matrix.shape[1] for name, matrix in table.features.items()}
-    return set(table.embedded), widths, bool(table.ids)
+    return set(table.embedded), set(table.features), bool(table.ids)

@@ -3,10 +3,10 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,17 +20,31 @@ MISSING = frozenset(
 )
 YES = frozenset({"1", "1.0", "1,0", "+1", "true", "yes", "y", "x"})
 NO = frozenset({"0", "0.0", "0,0", "-1", "-1.0", "false", "no", "n"})
+_EMBEDDING_NAME = re.compile("embed|vector|feature|(?<![a-z])(embs?|vecs?|feats?)(?![a-z])", re.IGNORECASE)
 _INVISIBLE = re.compile("[\ufeff\u200b\x00\x1a]")
 # The key under which an object keeps what it stands for, as in {"id": 3, "name": "dog"}.
 _MAIN_KEYS = ("raw", "caption", "text", "sentence", "src", "name", "label", "title", "value", "url", "path")
 
 
+class Vectors(NamedTuple):
+    """Describes a column of embeddings that is read only if it is used.
+
+    `blocks` yields its rows in order, a block at a time. A row that has no vector is all NaN.
+    """
+
+    width: int
+    dtype: np.dtype
+    blocks: Callable[[], Iterator[np.ndarray]]
+
+
 @dataclass
 class Table:
-    """`places` says where each row is, for messages, and `origins` in which file, if there are several.
+    """Holds a table's cells, and what was noticed while reading them.
 
-    `embedded` holds columns of pictures, and `features` columns of embeddings. A layout may know more:
-    `roles` (the column of the image, text, labels or id), the rows' `ids`, and `class_names` by column.
+    `places` says where each row is, for messages, and `origins` in which file, if there are several.
+    `embedded` holds columns of pictures, and `features` columns of embeddings, a piece for each file.
+    A layout may know more: `roles` (the column of the image, text, labels or id), the rows' `ids`, and
+    `class_names` by column. `damage` and `ends_mid_line` are as in `Dataset`.
     """
 
     path: Path
@@ -40,11 +54,24 @@ class Table:
     skipped: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    features: dict[str, np.ndarray] = field(default_factory=dict)
+    features: dict[str, list[Vectors]] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)
     ids: list[str] = field(default_factory=list)
     class_names: dict[str, dict[str, str]] = field(default_factory=dict)
     origins: list[Path] = field(default_factory=list)
+    damage: list[str] = field(default_factory=list)
+    ends_mid_line: bool = False
+
+    def skip_malformed(self, reason: str, places: Sequence[str]) -> None:
+        """Records rows that could not be parsed, which may be items that were lost."""
+        if places:
+            self.skipped.setdefault(reason, []).extend(places)
+            others = f" and {len(places) - 1:,} more" if len(places) > 1 else ""
+            self.damage.append(f"{self.path}, {places[0]}{others}: {reason.partition(';')[0]}")
+
+    def warn_of_damage(self, sign: str) -> None:
+        self.damage.append(sign)
+        self.warnings.append(f"{sign}.")
 
     def __len__(self) -> int:
         return len(self.places)
@@ -85,6 +112,10 @@ def _clean_unusual(cell: str) -> str:
 
 def fold_name(name: str) -> str:
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", clean(name)).casefold())
+
+
+def is_embedding_name(name: str) -> bool:
+    return _EMBEDDING_NAME.search(name) is not None
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -1,12 +1,24 @@
 """The texts of each row of a table: one, or several of the same picture."""
 
+import re
 from collections.abc import Sequence
 
-from rdcmh_jax.data.readers.tables.cells import as_list, plain_text
+from rdcmh_jax.data.readers.tables.cells import as_list, names_picture, parse, plain_text
 from rdcmh_jax.data.readers.tables.columns import is_caption_column
 from rdcmh_jax.data.readers.tables.records import as_text
-from rdcmh_jax.data.readers.tables.table import MISSING, Table, fold_name, mean_words, sample
+from rdcmh_jax.data.readers.tables.table import MISSING, Table, clean, fold_name, mean_words, sample
 from rdcmh_jax.printing import counted
+
+_UNESCAPED = {
+    r"\r\n": "\n",
+    r"\n": "\n",
+    r"\r": "\n",
+    r"\t": " ",
+    "_x000D_": "",
+    "_x000A_": "\n",
+}  # and Excel's
+_ESCAPE = re.compile(r"\\r\\n|\\.|_x000[AD]_")
+_NO_ESCAPES = re.compile(r"\b[A-Z]:\\|\\[^nrt\W]|\\(nu|nabla|neq|rho|tau|theta|times|text[a-z]*\{)(?![a-z])")
 
 
 def read_texts(table: Table, columns: Sequence[str], *, are_alternatives: bool) -> list[list[str]]:
@@ -28,6 +40,28 @@ def read_texts(table: Table, columns: Sequence[str], *, are_alternatives: bool) 
         )
         texts.append([" ".join(filter(None, [*before, text, *after])) for text in row[listed] or [""]])
     return texts
+
+
+def unescape_line_breaks(table: Table) -> None:
+    r"""Makes line breaks of the \n that WooCommerce and database dumps write in text."""
+    for name, cells in table.columns.items():
+        if re.search("path|file|folder|dir", fold_name(name)):
+            continue
+        rows = [
+            row for row, cell in enumerate(cells) if ("\\" in cell or "_x000" in cell) and _is_escaped(cell)
+        ]
+        for row in rows:
+            cells[row] = clean(_ESCAPE.sub(lambda found: _UNESCAPED.get(found[0], found[0]), cells[row]))
+        if rows:
+            table.notes.append(rf"Escapes such as \n in '{name}' are read as line breaks.")
+
+
+def _is_escaped(cell: str) -> bool:
+    """Returns whether a cell's backslashes are escapes, and no part of a path, a formula or a list."""
+    if not any(each in _UNESCAPED for each in _ESCAPE.findall(cell)) or parse(cell) or names_picture(cell):
+        return False
+    is_text = " " in cell or re.search(r"\\n(?![a-z\d])|_x000", cell)
+    return bool(is_text) and not _NO_ESCAPES.search(cell.replace("\\\\", ""))
 
 
 def _as_lists(table: Table, column: str) -> None:

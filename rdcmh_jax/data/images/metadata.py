@@ -1,0 +1,218 @@
+"""Reads a photo's date, camera, size, place, caption and keywords, without decoding its pixels."""
+
+import io
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from PIL import Image, IptcImagePlugin
+
+from rdcmh_jax.data.images import png, tags
+from rdcmh_jax.data.images.archives import Member, ZipMember, archive_members
+from rdcmh_jax.data.images.decoding import MAX_IMAGE_BYTES, is_heif, open_header, orientation
+from rdcmh_jax.data.images.kinds import File, is_picture_name
+from rdcmh_jax.data.images.tags import Tags, text_of
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.unicode import composed
+
+MAX_SIDECAR_BYTES = 2**20
+_TAKEOUT_STEM = 46  # Google Takeout cuts a sidecar's name to this many characters before .json.
+# What cameras and programs write where a caption belongs.
+_BOILERPLATE = re.compile(
+    r".*digital (still )?camera\W*|sony dsc|samsung( csc| camera pictures)?|default|untitled|screenshot"
+    r"|(created|processed|edited|made) (with|by|using) (the )?(gimp|vsco|snapseed|canva|picsart).*"
+    r"|exif_jpeg\w*|creator: .*|dcim[\\/].*|(img|dsc|dscn|dscf|pxl|p)[-_ ]?\d{4,}\w*|[-_.*\s]*",
+    re.IGNORECASE,
+)
+_PHONE_MODE = re.compile(r"[a-z]{3,7}(_\w+)?")  # such as 'dav' and 'oznor'
+_SETTINGS = re.compile(r"[=\x00-\x1f\ufffd]|^[{<]|:.*;|^[!-~]{24,}$")  # a program's own data
+
+
+@dataclass(frozen=True)
+class PhotoMetadata:
+    """Holds what is known of a photo. What is not known is empty, 0 or None.
+
+    `taken` is the camera's local time in ISO form, such as 2024-06-01T09:30:05. The size is that of the
+    upright picture, and the place is in degrees north and east.
+    """
+
+    taken: str = ""
+    camera: str = ""
+    width: int = 0
+    height: int = 0
+    latitude: float | None = None
+    longitude: float | None = None
+    title: str = ""
+    caption: str = ""
+    keywords: tuple[str, ...] = ()
+
+    def fields(self, *, location: bool = False) -> dict[str, str]:
+        """Returns the known values as text. The place is private, so it is given only on request."""
+        values = {
+            "taken": self.taken,
+            "camera": self.camera,
+            "width": str(self.width or ""),
+            "height": str(self.height or ""),
+            "title": self.title,
+            "caption": self.caption,
+            "keywords": "; ".join(self.keywords),
+        }
+        if location and self.latitude is not None:
+            values |= {"latitude": f"{self.latitude:.6f}", "longitude": f"{self.longitude:.6f}"}
+        return {name: value for name, value in values.items() if value}
+
+
+def read_metadata(file: File | bytes) -> PhotoMetadata:
+    """Reads a picture's metadata from the file and its sidecars. What cannot be read is left empty.
+
+    A sidecar is trusted over the file, and XMP over IPTC over EXIF, since editors write them in that order.
+    """
+    found = [] if isinstance(file, bytes) else [_parsed(_sidecar_tags, each) for each in _sidecars(file)]
+    with suppress(Exception), _opened(file) as stream:  # Damage is reported when the picture is decoded.
+        found += _embedded(stream)
+
+    def values(key: str) -> list[Any]:
+        return [each[key] for each in found if each.get(key)]
+
+    make, model = (next(iter(values(key)), "") for key in ("make", "model"))
+    stem = "" if isinstance(file, bytes) else Path(file.name).stem
+
+    def written(texts: list[str]) -> str:
+        return composed(next((text for text in texts if not _is_boilerplate(text, make, model)), ""))
+
+    width, height = next(iter(values("size")), (0, 0))
+    places = ((each.get("latitude"), each.get("longitude")) for each in found)
+    latitude, longitude = next((each for each in places if None not in each and any(each)), (None, None))
+    keywords = ([composed(word) for word in map(text_of, each) if word] for each in values("keywords"))
+    caption = written(
+        [*values("caption"), *(each for each in values("comment") if not _SETTINGS.search(each))]
+    )
+    return PhotoMetadata(
+        taken=next(iter(values("taken") + values("taken_utc")), ""),
+        camera=_camera(make, model),
+        width=width,
+        height=height,
+        latitude=latitude,
+        longitude=longitude,
+        title=written([title for title in values("title") if title not in (stem, caption)]),
+        caption=caption,
+        keywords=tuple(dict.fromkeys(next(filter(None, keywords), ()))),
+    )
+
+
+def sidecar_stamp(file: File) -> str:
+    """Returns a string that changes when a picture's metadata sidecars do. It is '' if there are none."""
+    stamps = []
+    for sidecar in _sidecars(file):
+        with suppress(OSError):
+            if isinstance(sidecar, Path):
+                status = sidecar.stat()
+                stamps.append(f"{status.st_size}:{status.st_mtime_ns}")
+            else:
+                stamps.append(sidecar.stamp)
+    return ",".join(stamps)
+
+
+def read_sidecar(file: File) -> bytes:
+    """Reads a small file that describes a picture, and refuses one that is over the limit."""
+    if (file.stat().st_size if isinstance(file, Path) else file.size) > MAX_SIDECAR_BYTES:
+        raise RdcmhError(f"{file} is over the limit of {MAX_SIDECAR_BYTES >> 20} MB a sidecar file.")
+    return file.read_bytes()
+
+
+def _opened(file: File | bytes) -> BinaryIO:
+    if isinstance(file, Path):
+        return file.open("rb") if 0 < file.stat().st_size <= MAX_IMAGE_BYTES else io.BytesIO()
+    return io.BytesIO(file if isinstance(file, bytes) else file.read_bytes(MAX_IMAGE_BYTES))
+
+
+def _embedded(stream: BinaryIO) -> list[Tags]:
+    start = stream.read(128)
+    stream.seek(0)
+    if is_heif(start):
+        import pillow_heif
+
+        picture = pillow_heif.open_heif(stream)
+        image = Image.new("1", (1, 1))  # It only carries the metadata to Pillow's parsers.
+        image.info, size = {key: each for key, each in picture.info.items() if each}, picture.size
+    else:
+        image = open_header(io.BytesIO(png.without_pixels(stream)) if start.startswith(png.START) else stream)
+        if image.format == "PNG":
+            image.info.setdefault("exif", _raw_exif(image))  # Without this key, `getexif` decodes the pixels.
+        size = image.size[::-1] if image.format != "TIFF" and orientation(image) > 4 else image.size
+    return [
+        _parsed(tags.from_xmp, image.info.get("xmp") or b""),
+        _parsed(lambda each: tags.from_iptc(IptcImagePlugin.getiptcinfo(each) or {}), image),
+        _parsed(lambda each: tags.from_exif(each.getexif()), image),
+        {
+            "size": size,
+            "caption": text_of(image.info.get("Description")),
+            "title": text_of(image.info.get("Title")),
+        },
+    ]
+
+
+def _raw_exif(image: Image.Image) -> bytes:
+    """Returns the EXIF that ImageMagick and GIMP keep in a PNG as hexadecimal text."""
+    with suppress(ValueError):
+        return bytes.fromhex("".join(image.info.get("Raw profile type exif", "").split("\n")[3:]))
+    return b""
+
+
+def _parsed(parse: Callable[[Any], Tags], source: Any) -> Tags:
+    try:
+        return parse(source)
+    except Exception:  # Each parser has its own errors, and one bad block must not hide the others.
+        return {}
+
+
+def _sidecar_tags(file: File) -> Tags:
+    return (tags.from_xmp if file.name.lower().endswith(".xmp") else tags.from_json)(read_sidecar(file))
+
+
+def _sidecars(file: File) -> list[File]:
+    if isinstance(file, Path):
+        folder = os.path.dirname(file)
+        paths = (os.path.join(folder, name) for name in _sidecar_names(file.name))
+        return [Path(path) for path in paths if os.path.isfile(path)]
+    archive = Path(file.archive.filename or "") if isinstance(file, ZipMember) else file.archive
+    try:
+        members = _archive_sidecars(archive, archive.stat().st_mtime_ns)
+    except (OSError, RdcmhError):
+        return []
+    folder, slash, name = file.name.rpartition("/")
+    return [members[path] for each in _sidecar_names(name) if (path := folder + slash + each) in members]
+
+
+def _sidecar_names(name: str) -> Iterator[str]:
+    stem, suffix = os.path.splitext(name)
+    yield from (f"{name}.xmp", f"{stem}.xmp", f"{name}.XMP", f"{stem}.XMP")
+    # Takeout describes IMG(1).jpg in IMG.jpg(1).json, and IMG-edited.jpg in the original's sidecar.
+    copy = "".join(re.findall(r"\(\d+\)$", stem))
+    original = stem.removesuffix(copy).removesuffix("-edited") + suffix
+    for base, number in dict.fromkeys([(name, ""), (original, copy)]):
+        stems = (base[:_TAKEOUT_STEM], f"{base}.supplemental-metadata"[:_TAKEOUT_STEM])
+        yield from (f"{each}{number}.json" for each in dict.fromkeys(stems))
+    yield f"{stem}.json"
+
+
+@lru_cache(maxsize=2)
+def _archive_sidecars(archive: Path, _modified: int) -> dict[str, Member]:
+    return {name: each for name, each in archive_members(archive) if name.lower().endswith((".xmp", ".json"))}
+
+
+def _camera(make: str, model: str) -> str:
+    """Joins the maker and the model, without saying 'NIKON CORPORATION NIKON D90'."""
+    brand = re.split(r"[\s,]", make)[0]
+    return model if brand.casefold() in model.casefold() else f"{brand if model else make} {model}".strip()
+
+
+def _is_boilerplate(text: str, make: str, model: str) -> bool:
+    is_mode = make.casefold() in ("huawei", "honor", "oneplus") and bool(_PHONE_MODE.fullmatch(text))
+    is_file_name = is_picture_name(text) and " " not in text
+    return is_mode or is_file_name or text in (make, model) or bool(_BOILERPLATE.fullmatch(text))
