@@ -5,6 +5,7 @@ Anything that converts to a NumPy array will do, such as lists, JAX arrays and P
 the whole database by Hamming distance, with ties in database order.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,15 @@ __all__ = ["pair_recall", "score"]
 
 
 def score(
-    query_codes: Any, database_codes: Any, query_labels: Any, database_labels: Any, *, bits: int | None = None
+    query_codes: Any,
+    database_codes: Any,
+    query_labels: Any,
+    database_labels: Any,
+    *,
+    bits: int | None = None,
+    cutoffs: Sequence[int] = (),
 ) -> dict[str, Any]:
-    """Every label metric, as a mean over the queries. An item is relevant if it shares a label.
+    """Returns every label metric, as a mean over the queries. An item is relevant if it shares a label.
 
     >>> scores = score([[1, 1, 1]], [[1, 1, 1], [-1, -1, 1], [1, 1, -1]], ["cat"], ["cat", "cat", "dog"])
     >>> round(scores["map"], 4), scores["precision@1"]
@@ -31,6 +38,7 @@ def score(
         query_labels: Multi-hot rows, or one class number or name a query.
         database_labels: The same for the items.
         bits: The length of packed codes. Needed unless they are uint8 and fill their last byte.
+        cutoffs: Further values of k, such as `[5000]` for `map@5000`.
 
     Returns:
         The keys of a result in `metrics.json`: `map`, `map_tie_aware`; `map@k`, `precision@k`, `recall@k` and
@@ -51,7 +59,7 @@ def score(
             f"`query_labels` has {labels[0].shape[1]} columns and `database_labels` {labels[1].shape[1]}. "
             "Both need the same labels. Without labels, use `pair_recall`."
         )
-    return retrieval.retrieval_metrics(ranking, retrieval.shared_labels(*labels))
+    return retrieval.retrieval_metrics(ranking, retrieval.shared_labels(*labels), np.ravel(cutoffs).tolist())
 
 
 def pair_recall(
@@ -62,7 +70,7 @@ def pair_recall(
     *,
     bits: int | None = None,
 ) -> dict[str, Any]:
-    """The share of queries with an item of their own pair in the first 1, 5, 10 and 100, and `chance`.
+    """Returns the share of queries with their own pair in the first 1, 5, 10 and 100, and `chance`.
 
     Two pictures, of which the first has two captions:
 
@@ -92,8 +100,8 @@ def pair_recall(
     numbers = np.unique(np.concatenate(pairs), return_inverse=True)[1]
     if len(alone := np.flatnonzero(~np.isin(numbers[:queries], numbers[queries:]))):
         raise RdcmhError(f"Query {alone[0]} is of pair {pairs[0][alone[0]]}, which `database_pairs` lacks.")
-    recall, chance = retrieval.pair_recall(ranking, numbers[:queries], numbers[queries:])
-    return {**recall, "chance": chance}
+    found, chance = retrieval.pair_recall(ranking, numbers[:queries], numbers[queries:])
+    return {**{key: float(each.mean()) for key, each in found.items()}, "chance": chance}
 
 
 def _ranking(query_codes: Any, database_codes: Any, bits: int | None) -> retrieval.Grid:

@@ -1,9 +1,11 @@
 """Runs a Python file that the user names as `FILE.py:NAME`, and returns what it defines under that name."""
 
+import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -31,13 +33,26 @@ def load_object(reference: str, is_wanted: Callable[[Any], bool]) -> Any:
     return names[name]
 
 
-def describe_error(error: BaseException, file: str) -> str:
+@contextmanager
+def blaming(function: Any, what: str) -> Iterator[None]:
+    """Turns an exception from the user's `function` into a message that gives the line in their file."""
+    try:
+        yield
+    except RdcmhError:
+        raise
+    except Exception as error:
+        inner = inspect.unwrap(getattr(function, "func", function))
+        file = getattr(getattr(inner, "__code__", None), "co_filename", "")
+        raise RdcmhError(f"{what}. {_describe(error, file)}") from error
+
+
+def _describe(error: BaseException, file: str) -> str:
     """Returns an exception in one line, with the last line of `file` that it passed through."""
     lines = [
         line for frame, line in traceback.walk_tb(error.__traceback__) if frame.f_code.co_filename == file
     ]
-    place = f", line {lines[-1]}" if lines else ""
-    return f"{Path(file).name}{place}: {type(error).__name__}: {error}"
+    place = f"{Path(file).name}, line {lines[-1]}: " if lines else ""
+    return f"{place}{type(error).__name__}: {str(error).partition(chr(10))[0]}"
 
 
 @cache
@@ -48,4 +63,4 @@ def _run(path: Path, content: bytes) -> dict[str, Any]:
     try:
         return runpy.run_path(str(path))
     except Exception as error:
-        raise RdcmhError(describe_error(error, str(path))) from error
+        raise RdcmhError(_describe(error, str(path))) from error

@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from rdcmh_jax.cli.list_flags import assignments
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.user_code import is_reference
 
@@ -33,15 +34,3 @@ def encoders_from(args: argparse.Namespace) -> dict[str, Any]:
     from rdcmh_jax.encoders.user_module import load_modules
 
     return load_modules(references)
-
-
-def assignments(flag: str, values: list[str], example: str) -> dict[str, str]:
-    """Returns the KEY=VALUE pairs of a flag that may be repeated, or may list several with commas."""
-    pairs: dict[str, str] = {}
-    for item in (item for value in values for item in value.split(",")):
-        key, equals, value = (part.strip() for part in item.partition("="))
-        if not key or not equals:
-            raise RdcmhError(f"{flag} takes pairs such as {example}, and '{item}' is none.")
-        if pairs.setdefault(key, value) != value:
-            raise RdcmhError(f"{flag} gives '{key}' twice. Keep one.")
-    return pairs

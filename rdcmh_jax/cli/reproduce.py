@@ -4,16 +4,21 @@ import argparse
 import sys
 
 from rdcmh_jax.cli.config_flags import add_config_flags, config_from
-from rdcmh_jax.errors import TrainingError
+from rdcmh_jax.cli.encoder_flags import add_encoders_flag, encoder_references
+from rdcmh_jax.cli.eval import add_variables_flag, variables_from
+from rdcmh_jax.cli.list_flags import add_list_flag, listed
+from rdcmh_jax.errors import RdcmhError, TrainingError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_flags(parser)
     parser.add_argument("--out", required=True, metavar="DIR", help="where results are kept, and added to")
     lists = {
-        "--parts": "main, unlabeled, missing, semi, lambda, bins, ablations, joint, repairs (default: all)",
+        "--parts": "main, unlabeled, missing, noise, semi, lambda, bins, ablations, joint, repairs "
+        "(default: all)",
         "--methods": "run only these: names, or FILE.py:NAME (default: all that are built in)",
         "--bits": "code lengths, in place of each part's own",
+        "--cutoffs": "add tables of mAP over the first k results, such as 50,5000",
     }
     for flag, text in lists.items():
         add_list_flag(parser, flag, text)
@@ -27,6 +32,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--note", default="", metavar="TEXT", help="a sentence to put under every table of scores"
     )
+    parser.add_argument(
+        "--against",
+        default="",
+        metavar="ROW",
+        help="what paired tests compare with (default: your newest row, or rdcmh)",
+    )
+    add_encoders_flag(parser)
+    parser.add_argument(
+        "--codes",
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="a row for another tool's codes; repeat it for more rows, code lengths or seeds",
+    )
+    add_variables_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -36,10 +56,21 @@ def run(args: argparse.Namespace) -> None:
 
     parts, methods, bits = listed(args.parts), listed(args.methods), listed(args.bits)
     outcome = reproduce(
-        config, args.out, parts=parts, methods=methods, bits=bits, seeds=args.seeds, note=args.note
+        config,
+        args.out,
+        parts=parts,
+        methods=methods,
+        bits=bits,
+        seeds=args.seeds,
+        note=args.note,
+        encoders=encoder_references(args),
+        codes=[_named_file(each) for each in args.codes],
+        variables=variables_from(args),
+        cutoffs=listed(args.cutoffs),
+        against=args.against,
     )
     print(outcome.markdown, end="", flush=True)
-    print(f"runs.csv, tables.md, tables.tex and report.html are in {args.out}", file=sys.stderr)
+    print(f"report.html, tables.md, tables.tex and the CSV files are in {args.out}", file=sys.stderr)
     if outcome.failures:
         raise TrainingError(
             f"{len(outcome.failures)} of {outcome.runs} runs failed, and the same command tries them again. "
@@ -47,9 +78,10 @@ def run(args: argparse.Namespace) -> None:
         )
 
 
-def add_list_flag(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
-    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar="A,B", help=text)
-
-
-def listed(values: list[str]) -> list[str]:
-    return [item.strip() for value in values for item in value.split(",") if item.strip()]
+def _named_file(value: str) -> tuple[str, str]:
+    name, _, file = value.partition("=")
+    if not name.strip() or not file:
+        raise RdcmhError(
+            f"--codes takes a name for the row and a file, such as theirs={value or 'codes.mat'}."
+        )
+    return name.strip(), file

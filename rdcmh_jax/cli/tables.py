@@ -30,9 +30,11 @@ def format_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> 
     return "\n".join(map(line, [titles, ["-" * width for width in widths], *body]))
 
 
-def format_scores(metrics: Mapping[str, Any], spell: Callable[[str], str] = str) -> str:
-    """A row for each direction and protocol of `metrics.json`, beside a random ranking's scores."""
-    columns, headlines = score_columns(metrics), HEADLINES[metrics["relevance"]]
+def format_scores(
+    metrics: Mapping[str, Any], spell: Callable[[str], str] = str, cutoffs: Sequence[int] = ()
+) -> str:
+    """Returns a row for each direction and protocol of `metrics.json`, beside a random ranking's scores."""
+    columns, headlines = score_columns(metrics, cutoffs), HEADLINES[metrics["relevance"]]
     results = metrics["results"]
     rows = [
         [

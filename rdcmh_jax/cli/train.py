@@ -5,6 +5,7 @@ import json
 import sys
 
 from rdcmh_jax.cli.config_flags import add_config_flags, config_from
+from rdcmh_jax.cli.encoder_flags import add_encoders_flag, encoder_references
 from rdcmh_jax.cli.host_flags import add_host_flags, joined_hosts
 from rdcmh_jax.cli.tables import format_scores, format_table
 from rdcmh_jax.config.schema import Config
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="start again, and replace the workdir's run once the new one is whole",
     )
     parser.add_argument("--json", action="store_true", help="print metrics.json in place of the table")
+    add_encoders_flag(parser)
     add_host_flags(parser)
 
 
@@ -31,11 +33,14 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _train(config: Config, args: argparse.Namespace) -> None:
+    from rdcmh_jax.methods.registry import find_method
     from rdcmh_jax.runs.examples import HEADER, example_searches
+    from rdcmh_jax.runs.own_code import Learner
     from rdcmh_jax.runs.run import run_in_workdir
     from rdcmh_jax.runs.scoring import check_sound
 
-    finished = run_in_workdir(config, args.workdir, overwrite=args.overwrite)
+    learner = Learner(find_method(config.method), encoder_references(args))
+    finished = run_in_workdir(config, args.workdir, learner=learner, overwrite=args.overwrite)
     if finished is None:
         return
     print(

@@ -2,8 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -15,7 +14,7 @@ from flax.traverse_util import flatten_dict
 from jaxtyping import Array, Float
 
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.user_code import describe_error, load_object
+from rdcmh_jax.user_code import blaming, load_object
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +37,9 @@ class _Wrapped(nn.Module):
         if self.picture_size:  # the features of "pixels" are ink on white
             x = 1 - x.reshape(len(x), *self.picture_size, 3)
         accepted = inspect.signature(type(self.module).__call__).parameters
-        with _explaining_failure(self.module, x):
+        with blaming(
+            type(self.module).__call__, f"{type(self.module).__name__} failed on inputs of {x.shape}"
+        ):
             y = self.module(x, **{name: on == train for name, on in _SWITCHES.items() if name in accepted})
         if getattr(y, "ndim", 0) != 2 or len(y) != len(x):
             raise RdcmhError(
@@ -160,18 +161,6 @@ def _probe_inputs(features: int, *, pixels: bool) -> np.ndarray:
     noise = np.random.RandomState(0).standard_normal((PROBE_ROWS, features))
     rows = noise * np.geomspace(0.02, 20, PROBE_ROWS)[:, None]
     return ((1 + np.tanh(rows)) / 2 if pixels else rows).astype(np.float32)
-
-
-@contextmanager
-def _explaining_failure(module: nn.Module, x: Array) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        call = inspect.unwrap(type(module).__call__)
-        file = getattr(getattr(call, "__code__", None), "co_filename", "")
-        raise RdcmhError(
-            f"{type(module).__name__} failed on inputs of {x.shape}. {describe_error(error, file)}"
-        ) from error
 
 
 def check_module(module: Any) -> None:

@@ -1,16 +1,22 @@
 """The metrics that tables show, each described once, for the terminal, the report and experiments."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from rdcmh_jax.errors import RdcmhError, suggest
 
 Result = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Metric:
-    """`key` is its name in a result of `metrics.json`. `shown_for` holds the kinds of relevance, "label" or
-    "pair", under which it is a column. `meaning` is empty where another metric's covers it."""
+    """A score that tables show, with its `key` in a result of `metrics.json`.
+
+    `shown_for` holds the kinds of relevance, "label" or "pair", under which it is a column. `meaning` is
+    empty where another metric's covers it.
+    """
 
     key: str
     title: str
@@ -21,15 +27,22 @@ class Metric:
     def is_own_pair(self) -> bool:
         return self.key.startswith("pair_recall")
 
+    @property
+    def cutoffs(self) -> list[int]:
+        """The cut-off that the scorer must be given for this metric, if any."""
+        name, _, depth = self.key.partition("@")
+        return [int(depth)] if depth and name in _TITLES_AT else []
+
     def value(self, result: Result) -> float | None:
-        """None where the result has none: own-pair recall belongs to the `unseen` protocol alone."""
+        """Returns the score, or None: own-pair recall belongs to the `unseen` protocol alone."""
         return result.get(self.key)
 
     def chance(self, result: Result) -> float | None:
-        """What a random ranking is expected to score."""
+        """Returns what a random ranking is expected to score."""
         return result.get("chance", {}).get(self.key)
 
 
+_TITLES_AT = {"map": "mAP", "ndcg": "NDCG", "precision": "P", "recall": "recall"}
 _BOTH = ("label", "pair")
 METRICS = {
     metric.key: metric
@@ -72,14 +85,25 @@ RANKING_MEANINGS = {
 }
 
 
-def score_columns(metrics: Mapping[str, Any]) -> list[Metric]:
-    """The columns for the content of a `metrics.json`. Without labels, own-pair recall comes first."""
+def find_metric(key: str) -> Metric:
+    """Returns a metric by its key. Those of the first k results take any k, as in `map@5000`."""
+    name, _, depth = key.partition("@")
+    if key in METRICS:
+        return METRICS[key]
+    if name not in _TITLES_AT or not re.fullmatch("[1-9][0-9]{0,10}", depth):
+        raise RdcmhError(f"`metric`: there is no metric '{key}'. {suggest(key, [*METRICS, 'map@50'])}")
+    return Metric(key, f"{_TITLES_AT[name]}@{depth}", _BOTH if name == "map" else ("label",))
+
+
+def score_columns(metrics: Mapping[str, Any], cutoffs: Sequence[int] = ()) -> list[Metric]:
+    """Returns the columns for a `metrics.json`. Without labels, own-pair recall comes first."""
     relevance = metrics["relevance"]
     columns = [
         metric
         for metric in METRICS.values()
         if relevance in metric.shown_for and any(metric.key in result for result in metrics["results"])
     ]
+    columns[2:2] = [find_metric(f"map@{k}") for k in cutoffs]
     return sorted(columns, key=lambda metric: relevance == "pair" and not metric.is_own_pair)
 
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from rdcmh_jax.evaluation.jit import compiled, popcount
 
-# The rows of the sums that `measure` adds to: of whole rankings, and of their first k items.
+# The scores that `measure` writes for each query: of its whole ranking, and of the first k items.
 AP, TIE_AWARE_AP, CHANCE_AP, NOTHING_RELEVANT = range(4)
 AP_AT, PRECISION_AT, RECALL_AT, NDCG_AT, CHANCE_PRECISION_AT, CHANCE_RECALL_AT, CHANCE_NDCG_AT = range(7)
+# The rows of its sums over queries, by Hamming radius.
+PRECISION_WITHIN, RECALL_WITHIN, ANSWERED_WITHIN = range(3)
 
 # A tally holds two counts in one word: items in the low half, relevant items in the high half.
 HALF = np.uint64(32)
@@ -36,7 +38,7 @@ def _count_in_word(own: tuple, planes: np.ndarray, item: int, differing: bool) -
 
 @compiled
 def count_bits(queries: np.ndarray, items: np.ndarray, differing: bool, out: np.ndarray) -> None:
-    """The bits in which each query and item differ, or else those that both have set.
+    """Counts the bits in which each query and item differ, or else those that both have set.
 
     `queries` is uint8 (queries, words, 8), `items` uint8 (words, 8, items) and `out` (queries, items). With
     the same byte of all items in a row, one vector instruction works on 32 items, and not on 4.
@@ -81,7 +83,7 @@ def find_hits(shared: np.ndarray, steps: np.ndarray, hit_items: np.ndarray, by_s
 def _expected_precisions(
     items: float, hits: float, items_before: float, hits_before: float, harmonic: np.ndarray
 ) -> float:
-    """The sum of the precisions at the relevant items of one tie, averaged over its orders.
+    """Returns the sum of the precisions at the relevant items of one tie, averaged over its orders.
 
     Place j of the tie is relevant with probability hits / items, and then has on average
     (j - 1) * (hits - 1) / (items - 1) of the tie's other hits above it (McSherry and Najork, 2008).
@@ -144,7 +146,7 @@ def _sum_precisions(
     places: np.ndarray,
     top: np.ndarray,
 ) -> float:
-    """The sum of the precisions at the relevant items, from their places in their ties. Also fills `top`."""
+    """Sums the precisions at the relevant items, from their places in their ties. Also fills `top`."""
     top[:] = 0
     total, last, run = 0.0, np.int32(len(top)), np.empty(RUN_HITS, np.uint64)
     for start in range(0, len(hit_items), RUN_HITS):
@@ -166,7 +168,7 @@ def _sum_precisions(
 
 @compiled
 def _tally(levels: np.ndarray, steps: np.ndarray, tallies: np.ndarray, places: np.ndarray) -> None:
-    """For one query or two: each level's tally, and each relevant item's place in its tie.
+    """Finds, for one query or two, each level's tally and each relevant item's place in its tie.
 
     That place is the tally of the item's level on reaching it. As in `find_hits`, it is written always and
     kept only for a relevant item. Two queries are quicker together, as neither waits for the other's tallies.
@@ -184,15 +186,16 @@ def _tally(levels: np.ndarray, steps: np.ndarray, tallies: np.ndarray, places: n
 
 
 @compiled
-def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arrays, sums: Arrays) -> None:
-    """Adds to `sums` the scores of queries that have the same relevant items, one or more.
+def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arrays, out: Arrays) -> None:
+    """Scores queries that have the same relevant items, one or more.
 
-    `levels` is (queries, items), and lower ranks first. `relevance` is as `find_hits` left it.
+    `levels` is (queries, items), and lower ranks first. `relevance` is as `find_hits` left it. `out` has two
+    arrays of zeros with a row for each query, and then the sums by radius.
     """
     shared, steps, hit_items, by_shared = relevance
     cutoffs, discounts, harmonic = tables
     two_tallies, two_places, top, gains = scratch
-    whole_sums, top_sums, radius_sums = sums
+    whole_scores, top_scores, radius_sums = out
     items, hits = np.float64(len(shared)), np.float64(len(hit_items))
     ideal = _fill_gains(by_shared, discounts, gains)
     chance_ap = _expected_precisions(items, hits, 0.0, 0.0, harmonic) / hits
@@ -201,6 +204,7 @@ def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arra
         if query % 2 == 0:
             _tally(levels[query : query + 2], steps, two_tallies, two_places)
         query_levels, tallies, places = levels[query], two_tallies[query % 2], two_places[query % 2]
+        whole, at_cutoffs = whole_scores[query], top_scores[query]
 
         # Each level's tally becomes that of all levels before it.
         before = np.uint64(0)
@@ -217,17 +221,18 @@ def measure(levels: np.ndarray, relevance: Arrays, tables: Arrays, scratch: Arra
                 )
             before += tally
             if radius < radius_sums.shape[1] and before:
-                radius_sums[0, radius] += (before >> HALF) / (before & LOW_HALF)
-                radius_sums[1, radius] += (before >> HALF) / hits
+                radius_sums[PRECISION_WITHIN, radius] += (before >> HALF) / (before & LOW_HALF)
+                radius_sums[RECALL_WITHIN, radius] += (before >> HALF) / hits
+                radius_sums[ANSWERED_WITHIN, radius] += 1
 
-        whole_sums[AP] += _sum_precisions(query_levels, hit_items, shared, tallies, places, top) / hits
-        whole_sums[TIE_AWARE_AP] += expected / hits
-        whole_sums[CHANCE_AP] += chance_ap
-        _add_top(top, hits, cutoffs, discounts, gains, ideal, top_sums)
+        whole[AP] = _sum_precisions(query_levels, hit_items, shared, tallies, places, top) / hits
+        whole[TIE_AWARE_AP] = expected / hits
+        whole[CHANCE_AP] = chance_ap
+        _add_top(top, hits, cutoffs, discounts, gains, ideal, at_cutoffs)
         for column in range(len(cutoffs)):
-            top_sums[CHANCE_PRECISION_AT, column] += hits / items
-            top_sums[CHANCE_RECALL_AT, column] += cutoffs[column] / items
-            top_sums[CHANCE_NDCG_AT, column] += chance_ndcg[column]
+            at_cutoffs[CHANCE_PRECISION_AT, column] = hits / items
+            at_cutoffs[CHANCE_RECALL_AT, column] = cutoffs[column] / items
+            at_cutoffs[CHANCE_NDCG_AT, column] = chance_ndcg[column]
 
 
 @compiled

@@ -1,6 +1,7 @@
 """Scores codes in every direction under each protocol: the content of `metrics.json`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,20 @@ RANKINGS: dict[str, Callable[[np.ndarray, np.ndarray, Any], retrieval.Grid]] = {
 }
 
 
-def score(codes: Codes, *, protocols: Sequence[str] = PROTOCOLS, curves: bool = True) -> dict[str, Any]:
-    """A result for each ordered pair of modalities, under each of `protocols` that has its arrays.
+def score(
+    codes: Codes,
+    *,
+    protocols: Sequence[str] = PROTOCOLS,
+    cutoffs: Sequence[int] = (),
+    per_query: Collection[str] = (),
+) -> dict[str, Any]:
+    """Returns a result for each pair of modalities, both ways, under each protocol that has its arrays.
 
     When no query has a label, an item is relevant only to itself. Only `unseen` has the query's own item
     in its database, so that is then scored whatever `protocols` says.
+
+    `cutoffs` and `per_query` are those of `retrieval_metrics`. Beside each query's scores is its "pair", a
+    number that the texts of one picture share.
     """
     for protocol in protocols:
         if protocol not in PROTOCOLS:
@@ -42,9 +52,7 @@ def score(codes: Codes, *, protocols: Sequence[str] = PROTOCOLS, curves: bool = 
             # Under `unified`, several directions search the very same codes.
             key = query, id(database), name == GROUPED_MODALITY and codes.database_groups is not None
             if key not in known:
-                known[key] = _score_search(codes, protocol, query, name, database, by_pairs)
-                if not curves:
-                    known[key].pop("curves", None)
+                known[key] = _score_search(codes, (protocol, query, name), database, cutoffs, per_query)
             results.append({"query": query, "database": name, "protocol": protocol, **known[key]})
     if not results:
         raise RdcmhError(_why_nothing_to_score(codes, protocols, by_pairs))
@@ -59,7 +67,7 @@ def score(codes: Codes, *, protocols: Sequence[str] = PROTOCOLS, curves: bool = 
 
 
 def _searches(codes: Codes, protocol: str) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each query modality, with each modality that it searches and that one's codes."""
+    """Yields each query modality, with each modality that it searches and that one's codes."""
     for query in codes.query_values:
         others = [name for name in codes.modalities if name != query]
         if protocol == "unified":
@@ -71,16 +79,22 @@ def _searches(codes: Codes, protocol: str) -> Iterator[tuple[str, str, np.ndarra
 
 
 def _score_search(
-    codes: Codes, protocol: str, query: str, name: str, database: np.ndarray, by_pairs: bool
+    codes: Codes,
+    search: tuple[str, str, str],
+    database: np.ndarray,
+    cutoffs: Sequence[int],
+    per_query: Collection[str],
 ) -> dict[str, Any]:
+    protocol, query, name = search
     queries = query_items(codes, query)
     items = query_items(codes, name) if protocol == "unseen" else database_items(codes, name)
     database = database[items.rows]
     ranking = _ranking(codes, query, queries, database)
-    if by_pairs:
-        scores = retrieval.retrieval_metrics(ranking, retrieval.same_pair(queries.pairs, items.pairs))
+    measure = partial(retrieval.retrieval_metrics, ranking, cutoffs=cutoffs, per_query=per_query)
+    if not (codes.query_labels > 0).any():
+        scores = measure(retrieval.same_pair(queries.pairs, items.pairs))
     else:
-        scores = retrieval.retrieval_metrics(ranking, retrieval.shared_labels(queries.labels, items.labels))
+        scores = measure(retrieval.shared_labels(queries.labels, items.labels))
         labeled = np.einsum("il->i", items.labels > 0)  # as any(axis=1), which is slow on short rows
         if 0 < labeled.sum() < len(items):
             among = retrieval.retrieval_metrics(
@@ -89,8 +103,12 @@ def _score_search(
             )
             scores["among_labeled"] = {key: among[key] for key in ("database_items", "map", "ndcg@100")}
     if protocol == "unseen":
-        recall, chance = retrieval.pair_recall(ranking, queries.pairs, items.pairs)
-        scores |= recall | {"chance": scores["chance"] | chance}
+        found, chance = retrieval.pair_recall(ranking, queries.pairs, items.pairs)
+        scores |= {key: float(each.mean()) for key, each in found.items()}
+        scores["chance"] |= chance
+        scores.get("per_query", {}).update({key: 1.0 * found[key] for key in per_query if key in found})
+    if per_query:
+        scores["per_query"]["pair"] = queries.pairs
     return scores
 
 

@@ -1,16 +1,13 @@
 """The names under which other toolkits save codes and labels, such as q_img, rBY and L_te."""
 
 import itertools
-import logging
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from rdcmh_jax.errors import RdcmhError
-
-logger = logging.getLogger(__name__)
+from rdcmh_jax.errors import RdcmhError, suggest
 
 _PARTS = {
     **dict.fromkeys(("q", "qu", "query", "te", "tst", "test"), "query"),
@@ -20,9 +17,14 @@ _PARTS = {
 _CONTENTS = {
     **dict.fromkeys(("i", "x", "im", "img", "image", "images"), "image"),
     **dict.fromkeys(("t", "y", "txt", "text", "texts"), "text"),
-    **dict.fromkeys(("l", "lab", "label", "labels"), "labels"),
+    **dict.fromkeys(("l", "lab", "label", "labels", "gnd", "gt", "groundtruth"), "labels"),
+    **dict.fromkeys(("cat", "category", "class", "classes", "target", "targets"), "labels"),
 }
 _CODE_WORDS = ("b", "h", "code", "codes", "hash", "binary")
+_PREFIXES = ("query_", "database_", "outputs_")
+_SETTINGS = ("format_version", "bits", "codebooks")
+_ROW_NUMBERS = ("query_ids", "database_ids", "query_groups", "database_groups")
+_USUAL = ("query_image", "query_text", "database_image", "database_text", "query_labels", "database_labels")
 
 
 class _Meaning(NamedTuple):
@@ -33,8 +35,11 @@ class _Meaning(NamedTuple):
 
 @cache
 def _meanings() -> dict[str, _Meaning]:
-    """Every spelling, without case or underscores. Of two readings the one with fewer words holds."""
+    """Returns every spelling, without case or underscores. Of two readings the one with fewer words holds."""
     spelled: list[tuple[tuple[str, ...], _Meaning]] = []
+    for code in _CODE_WORDS:
+        spelled.append(((code,), _Meaning("", "", True)))
+        spelled += [((code, x), _Meaning("", own, True)) for x, own in _CONTENTS.items() if own != "labels"]
     for word, part in _PARTS.items():
         spelled += [((word, code), _Meaning(part, "", True)) for code in _CODE_WORDS]
         for other, content in _CONTENTS.items():
@@ -45,12 +50,35 @@ def _meanings() -> dict[str, _Meaning]:
     return {"".join(order): meaning for words, meaning in spelled for order in itertools.permutations(words)}
 
 
-def our_names(names: Collection[str]) -> dict[str, str]:
-    """The file's name for each of ours. Empty where its names are ours already, or mean nothing here.
+def assign_variables(names: Collection[str], given: Mapping[str, str]) -> dict[str, str]:
+    """Returns the file's name for each of ours. `given` holds those that the user assigned.
 
-    >>> our_names(["qBX", "rBY", "query_L", "L_db", "epoch"])
-    {'query_image': 'qBX', 'database_text': 'rBY', 'query_labels': 'query_L', 'database_labels': 'L_db'}
+    >>> assign_variables(["qBX", "rBY", "query_L", "mine", "epoch"], {"database_labels": "mine"})
+    {'query_image': 'qBX', 'database_text': 'rBY', 'query_labels': 'query_L', 'database_labels': 'mine'}
     """
+    for ours, theirs in given.items():
+        if not ours.startswith(_PREFIXES) and ours not in _SETTINGS[1:]:
+            raise RdcmhError(f"`variables` cannot assign to '{ours}'. {suggest(ours, _USUAL)}")
+        if theirs and theirs not in names:
+            raise RdcmhError(f"It has no variable '{theirs}'. {suggest(theirs, names)}")
+    rest = [name for name in names if name not in given.values()]
+    renamed = _translated(rest, given)
+    exact = {
+        name: name
+        for name in rest
+        if name in _SETTINGS or (name.startswith(_PREFIXES) and not renamed) or name in _ROW_NUMBERS
+    }
+    assigned = {ours: theirs for ours, theirs in {**renamed, **exact, **given}.items() if theirs}
+    if not any(name.startswith(("query_", "outputs_")) for name in assigned):
+        raise RdcmhError(
+            f"It has no query codes (it holds: {', '.join(list(names)[:12]) or 'nothing'}). Name the arrays "
+            f"{', '.join(_USUAL)}, or assign them in `variables`, as in query_image=NAME."
+        )
+    return assigned
+
+
+def _translated(names: Collection[str], given: Mapping[str, str]) -> dict[str, str]:
+    """Returns what the field's usual names mean. It is empty where the file's names are ours already."""
     if "format_version" in names or "codebooks" in names:
         return {}
     table = _meanings()
@@ -61,26 +89,33 @@ def our_names(names: Collection[str]) -> dict[str, str]:
     }
     if _has_our_names(names, known):
         return {}
-    if any(meaning.says_code for meaning in known.values()):  # The rest are then features.
+    placed = [each for each in known.values() if each.part]
+    if any(each.says_code for each in placed):  # The rest are then features.
         known = {name: each for name, each in known.items() if each.says_code or each.content == "labels"}
-    has_database = any(each.part == "database" and each.content != "labels" for each in known.values())
-    searched = "database" if has_database else "train"
+    # The database is what is called so, or else the training items, or else codes that name no part.
+    parts = {each.part for each in known.values() if each.content != "labels"}
+    searched = next((part for part in ("database", "train") if part in parts), "")
+    if not searched and any(name.startswith("database_") and name != "database_labels" for name in given):
+        known = {name: each for name, each in known.items() if each.part or each.content == "labels"}
+    labeled = {each.part for each in known.values() if each.content == "labels"}
+    labels_of = searched or next((part for part in ("database", "train") if part in labeled), "")
     renamed: dict[str, str] = {}
     for name, (part, content, _) in known.items():
-        if part in ("query", searched):
-            side = "query" if part == "query" else "database"
-            if (other := renamed.setdefault(f"{side}_{content or side}", name)) != name:
-                raise RdcmhError(
-                    f"'{other}' and '{name}' could both be the {side} {content or 'codes'}. Keep one."
-                )
-    if not any(name.startswith("query_") and name != "query_labels" for name in renamed):
-        return {}
-    logger.info("Read %s.", ", ".join(f"{theirs} as {ours}" for ours, theirs in renamed.items()))
-    return renamed
+        if part not in ("query", labels_of if content == "labels" else searched):
+            continue
+        side = "query" if part == "query" else "database"
+        ours = f"{side}_{content or (side if part else 'unified')}"
+        if ours not in given and (other := renamed.setdefault(ours, name)) != name:
+            raise RdcmhError(
+                f"'{other}' and '{name}' could both be the {side} {content or 'codes'}. "
+                f"Choose in `variables`, as in {ours}={name}."
+            )
+    has_queries = any(name.startswith("query_") and name != "query_labels" for name in (*renamed, *given))
+    return renamed if has_queries else {}
 
 
 def with_a_row_an_item(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """MATLAB code often keeps an item a column. Queries and database then agree in rows, not in columns."""
+    """Turns arrays that keep an item a column, as MATLAB code often does. They agree in rows, not columns."""
     turned = dict(arrays)
     matrices = [
         name for name in arrays if name.startswith(("query_", "database_")) and arrays[name].ndim == 2
@@ -113,8 +148,12 @@ def _has_our_names(names: Collection[str], known: dict[str, _Meaning]) -> bool:
     def has_codes(part: str) -> bool:
         return any(name.startswith(f"{part}_") and name not in labels for name in names)
 
-    other_labels = "query_labels" not in names and any(known[name].part == "query" for name in labels)
+    other_labels = any(
+        f"{part}_labels" not in names and any(known[name].part == part for name in labels)
+        for part in ("query", "database")
+    )
     other_database = not has_codes("database") and any(
-        meaning.part == "database" and name not in labels for name, meaning in known.items()
+        (meaning.part == "database" or (meaning.says_code and meaning.part != "query")) and name not in labels
+        for name, meaning in known.items()
     )
     return has_codes("query") and not other_labels and not other_database

@@ -8,7 +8,7 @@ from rdcmh_jax.evaluation.columns import Metric
 from rdcmh_jax.experiments.plan import METHODS, PARTS
 from rdcmh_jax.experiments.results import Direction, Entry, Results, both_ways, mean_and_deviation
 from rdcmh_jax.reports.page import Html
-from rdcmh_jax.reports.plots import CHANCE_LINE, COLORS, plot_svg
+from rdcmh_jax.reports.plots import CHANCE_LINE, plot_svg, series_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ WIDTH = 5.6
 
 
 def part_charts(results: Results, part: str) -> Iterator[list[tuple[str, Html]]]:
-    """Rows of captioned plots."""
+    """Yields rows of captioned plots."""
     entries, metric = [entry for entry in results.parts[part] if entry.finished], results.metrics[0]
     chances = {
         protocol: chance
@@ -53,9 +53,8 @@ def _over_bits(
     for number, method in enumerate(dict.fromkeys([*METHODS, *(entry.name for entry in entries)])):
         if own := [entry for entry in entries if entry.name == method]:
             means, deviations = _points(own, metric, protocol, direction)
-            color, marker = COLORS[number % len(COLORS)], "os"[number // len(COLORS) % 2]
-            style = {"color": color, "marker": marker, "linestyle": "-" if marker == "o" else ":"}
-            axes.errorbar([entry.bits for entry in own], means, deviations, label=method, **style)  # type: ignore[arg-type]
+            style = series_style(number)
+            axes.errorbar([entry.bits for entry in own], means, deviations, label=method, **style)
     _chance_line(axes, chance)
     axes.set(xlabel="bits", ylabel=metric.title, xscale="log")
     _ticks(axes, sorted({entry.bits for entry in entries}))

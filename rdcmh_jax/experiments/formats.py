@@ -16,6 +16,7 @@ LATEX = {
     "|": r"\textbar{}",
     "±": r"$\pm$",
     "†": r"$\dagger$",
+    "‡": r"$\ddagger$",
     "–": "--",
 }
 
@@ -68,7 +69,7 @@ def markdown(title: str, chapters: Sequence[Chapter]) -> str:
 
 
 def latex(title: str, chapters: Sequence[Chapter]) -> str:
-    """Floats to `\\input`, which need the packages booktabs and adjustbox."""
+    """Returns floats to `\\input`, which need the packages booktabs and adjustbox."""
 
     def escape(text: str) -> str:
         return "".join(LATEX.get(character, character) for character in printable(text))

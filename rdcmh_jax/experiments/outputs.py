@@ -1,19 +1,20 @@
-"""Writes runs.csv, tables.md, tables.tex and report.html from all that a folder holds."""
+"""Writes the tables, the CSV files and report.html from all that a folder holds."""
 
 import csv
 import io
 from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
 from rdcmh_jax.config.overrides import flatten
 from rdcmh_jax.config.schema import Config
 from rdcmh_jax.evaluation.columns import METRICS, PROTOCOL_MEANINGS
-from rdcmh_jax.experiments import formats
+from rdcmh_jax.experiments import comparisons, curves, formats
 from rdcmh_jax.experiments.charts import part_charts
 from rdcmh_jax.experiments.formats import Chapter
 from rdcmh_jax.experiments.plan import PARTS
 from rdcmh_jax.experiments.results import Results
 from rdcmh_jax.experiments.setups import Planner
-from rdcmh_jax.experiments.store import MAY_CHANGE, Store
+from rdcmh_jax.experiments.store import IMPORTED, MAY_CHANGE, Store
 from rdcmh_jax.experiments.tables import part_tables
 from rdcmh_jax.files import atomic_write
 from rdcmh_jax.methods.registry import NEED_LABELS
@@ -29,16 +30,25 @@ RESULT_COLUMNS = (
 
 
 def write_outputs(planner: Planner, store: Store) -> str:
-    """Returns the Markdown."""
+    """Writes every file, and returns the Markdown."""
+    Results(planner, store)  # scores new codes in detail, which may take too long to do under the lock
     # Under the lock, the last process to write has also seen the most runs.
     with store.locked():
-        results = Results(planner, store.request(), store.records())
+        results = Results(planner, store)
         title = f"Experiments on {results.data.name}"
-        parts = {part: Chapter(PARTS[part].title, list(part_tables(results, part))) for part in results.parts}
+        parts = {
+            part: Chapter(
+                PARTS[part].title,
+                [*part_tables(results, part), *comparisons.comparison_tables(results, part)],
+            )
+            for part in results.parts
+        }
         closing = [chapter for chapter in (_left_out(results), _protocol(results)) if chapter.remarks]
         chapters = [*parts.values(), *closing]
         texts = {
-            "runs.csv": _csv(results),
+            "runs.csv": _csv(_run_lines(results)),
+            "significance.csv": _csv([comparisons.COLUMNS, *comparisons.comparison_lines(results)]),
+            "curves.csv": _csv([curves.COLUMNS, *curves.curve_lines(results)]),
             "tables.md": formats.markdown(title, chapters),
             "tables.tex": formats.latex(title, chapters),
         }
@@ -47,6 +57,9 @@ def write_outputs(planner: Planner, store: Store) -> str:
                 file.write(text.encode(errors="replace"))
 
         charts = {PARTS[part].title: list(part_charts(results, part)) for part in parts}
+        if plots := list(curves.curve_charts(results)):
+            charts["Curves"] = plots
+            chapters.insert(1, Chapter("Curves", remarks=curves.REMARKS))
         values = {"title": title, "summary": _sizes(results), "chapters": chapters, "charts": charts}
         page.write_template(store.folder / "report.html", "experiments.html", **values)
     return texts["tables.md"]
@@ -69,9 +82,16 @@ def _left_out(results: Results) -> Chapter:
     ]
     if not results.data.train_labels.any() and "main" in results.parts:
         remarks.append(f"No training item has a label, which these need: {', '.join(sorted(NEED_LABELS))}.")
+    if lacking := dict.fromkeys(entry.name for entry in results.entries if results.lacks_codes(entry)):
+        remarks.append(
+            f"Some runs have no file in codes/, which version 0.2 did not keep: {', '.join(lacking)}. Paired "
+            "tests, curves and new cut-offs leave those out. To do one again, delete its file in runs/."
+        )
     shown = {entry.setup.key for entry in results.entries}
     if stale := sum(record.key not in shown and not record.error for record in results.records):
-        remarks.append(f"Runs made with other defaults or another plan, which only runs.csv lists: {stale}.")
+        remarks.append(
+            f"Runs made with other defaults, other code or another plan, which only runs.csv lists: {stale}."
+        )
     return Chapter("Not in the tables", remarks=remarks)
 
 
@@ -79,7 +99,7 @@ def _protocol(results: Results) -> Chapter:
     remarks = [_sizes(results), "Seeds change the training alone: the split and the hidden labels stay."]
     if results.base.data.validation:
         remarks.append("The queries are validation rows, held out of the training items.")
-    if results.data.labels[results.data.query].any():
+    if results.has_labels:
         remarks.append(
             "An item is relevant if it shares a label with the query. NDCG's gain is 2^shared - 1."
         )
@@ -89,7 +109,8 @@ def _protocol(results: Results) -> Chapter:
         )
     remarks.append("mAP runs over the whole database, with ties in database order.")
     remarks += [METRICS["pair_recall@1"].meaning] * any(metric.is_own_pair for metric in results.metrics)
-    remarks.append("Every score is by codes alone.")
+    remarks += ["mAP@k is the mean precision at the relevant items in the first k."] * bool(results.cutoffs)
+    remarks.append("Every score is by the database's codes alone.")
     shown = [protocol for protocol in results.protocols if protocol != "unified" or "main" in results.parts]
     remarks += [f"{protocol}: {PROTOCOL_MEANINGS[protocol]}" for protocol in shown]
     usual = flatten(Config())
@@ -109,14 +130,19 @@ def _is_tuned(config: Config) -> bool:
     return bool(config.defaults.get(config.method))
 
 
-def _csv(results: Results) -> str:
-    """A line for each run, protocol and direction; one line for a failed run."""
+def _csv(lines: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, line) for line in lines)
+    return text.getvalue()
+
+
+def _run_lines(results: Results) -> Iterator[list[object]]:
+    """Yields a header, then a line for each run, protocol and direction, or one line for a failed run."""
     rows_of_key = defaultdict(list)
     for entry in results.entries:
         rows_of_key[entry.setup.key].append(f"{entry.setup.part}: {entry.name}")
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*RUN_COLUMNS, *RESULT_COLUMNS])
+    columns = dict.fromkeys([*RESULT_COLUMNS, *(f"map@{k}" for k in results.cutoffs)])
+    yield [*RUN_COLUMNS, *columns]
     for record in results.records:
         warnings = " ".join(record.metrics.get("warnings", ()))
         run = [
@@ -126,16 +152,15 @@ def _csv(results: Results) -> str:
             record.settings["bits"],
             record.seed,
             "failed" if record.error else "collapsed" if warnings else "ok",
-            "" if record.error else round(record.training_seconds, 3),
+            "" if record.error or IMPORTED in record.settings else round(record.training_seconds, 3),
             record.error or warnings,
         ]
         for result in record.metrics.get("results", [{}]):
-            writer.writerow(map(_inert, [*run, *(result.get(column, "") for column in RESULT_COLUMNS)]))
-    return text.getvalue()
+            yield [*run, *(result.get(column, "") for column in columns)]
 
 
 def _inert(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
+    """Quotes text that starts like a formula, which a spreadsheet would run."""
     if not isinstance(value, str):
         return value
     text = printable(value).strip()

@@ -20,6 +20,7 @@ class Variant(NamedTuple):
     trained_like: str = ""  # the row whose steps, batch size and optimiser this one takes
     gap: tuple[str, ...] = ()  # the rows at the bottom and the top of the gap that it should win back
     needs_labels: bool = False  # and is left out where the data has none
+    learner: str = ""  # in a part with a row for every method, that method and its networks
 
 
 class Part(NamedTuple):
@@ -32,7 +33,7 @@ class Part(NamedTuple):
 
 
 def method_row(method: str, changes: Settings) -> Variant:
-    """Hiding labels from a method that reads none changes nothing, so those rows share one run."""
+    """Returns a method's row. One that reads no labels is not changed, so that its rows share one run."""
     own = {} if method in registry.READ_NO_LABELS else changes
     return Variant(method, {"method": method, **own}, needs_labels=method in registry.NEED_LABELS)
 
@@ -73,6 +74,7 @@ PARTS = {
     "main": _methods("Every method", {}, bits=(16, 32, 64, 128)),
     "unlabeled": _methods("70% of training items unlabeled", {"data.unlabeled_fraction": 0.7}),
     "missing": _methods("30% of label entries missing", {"data.missing_label_fraction": 0.3}),
+    "noise": _methods("40% of training labels flipped", {"data.flipped_label_fraction": 0.4}),
     "semi": Part(
         "What unlabeled items add",
         [

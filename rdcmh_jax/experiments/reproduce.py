@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
@@ -13,17 +13,22 @@ import filelock
 from rdcmh_jax.config.automatic import chosen_only
 from rdcmh_jax.config.overrides import OPTIONS, override
 from rdcmh_jax.config.schema import Config
+from rdcmh_jax.data.dataset import reported
 from rdcmh_jax.data.fingerprint import fingerprint
-from rdcmh_jax.data.load import reported
 from rdcmh_jax.errors import RdcmhError, suggest
+from rdcmh_jax.evaluation.codes import Codes
+from rdcmh_jax.evaluation.retrieval import checked_cutoffs
+from rdcmh_jax.experiments.attempts import attempt
+from rdcmh_jax.experiments.imported import imported_runs, write_split
 from rdcmh_jax.experiments.manifest import local_folder
 from rdcmh_jax.experiments.outputs import write_outputs
 from rdcmh_jax.experiments.plan import PARTS
 from rdcmh_jax.experiments.setups import Planner, Setup
-from rdcmh_jax.experiments.store import Record, Request, Store
+from rdcmh_jax.experiments.store import KIND, Record, Request, Store
 from rdcmh_jax.methods.method import Method
 from rdcmh_jax.methods.registry import METHODS, find_method
 from rdcmh_jax.printing import printable
+from rdcmh_jax.runs.own_code import Learner
 
 logger = logging.getLogger(__name__)
 
@@ -58,24 +63,53 @@ def reproduce(
     bits: Sequence[int | str] = (),
     seeds: int = 5,
     note: str = "",
+    encoders: Mapping[str, str] | None = None,
+    codes: Sequence[tuple[str, str]] = (),
+    variables: Mapping[str, str] | None = None,
+    cutoffs: Sequence[int | str] = (),
+    against: str = "",
 ) -> Outcome:
-    """Empty `parts`, `methods` or `bits` mean the whole plan's. With no seeds, it only writes the tables.
+    """Does the runs that `out` lacks, and writes the tables of all that it holds.
 
-    A config that names a method other than RDCMH stands for `methods`. `note` goes under every table.
+    Args:
+        config: What every run starts from. One that names a method other than RDCMH stands for `methods`.
+        out: The folder of results.
+        parts: The parts of the plan; by default all.
+        methods: By default all that are built in, or with `encoders` the config's.
+        bits: Code lengths, in place of each part's own.
+        seeds: How many. With none, nothing is trained.
+        note: A sentence to put under every table.
+        encoders: The user's networks by modality, with which each of `methods` gets a row of its own.
+        codes: A row's name and a file, for each run of another tool.
+        variables: What the arrays of those files are, as in `read_codes`.
+        cutoffs: Each adds tables of mAP@k.
+        against: The row that paired tests compare the others with.
     """
-    named = methods or ([config.method] if config.method != "rdcmh" else METHODS)
-    found = {method.name: method for method in map(find_method, named)}
-    _check_request(config, parts, found.values(), seeds)
-    lengths = [override(config, {"bits": length}).bits for length in bits]
+    named = methods or ([config.method] if config.method != "rdcmh" or encoders else METHODS)
+    found = {each.name: each for each in (Learner(find_method(method), encoders or {}) for method in named)}
+    _check_request(config, parts, [each.method for each in found.values()], seeds)
+    lengths, depths = [override(config, {"bits": length}).bits for length in bits], checked_cutoffs(cutoffs)
     store, version_1_runs = Store(local_folder(out)), None
     if store.is_version_1():
         logger.info("%s was begun by version 0.1, so that version's methods keep its defaults there.", out)
         version_1_runs = [record.settings for record in store.records()]
     planner = Planner(config, list(found.values()), version_1_runs)
+    for learner in found.values():
+        learner.check(planner.data)
     asked = {part: lengths or PARTS[part].bits or [config.bits] for part in parts or PARTS} if seeds else {}
     jobs = _jobs(planner, asked, found, range(config.seed, config.seed + seeds))
+    imported = imported_runs(codes, variables or {}, planner.data)
     own_rows = {part: rows for part in asked if (rows := planner.own_rows(part, asked[part]))}
-    store.claim(config, fingerprint(reported(planner.data)), Request(asked, own_rows, note))
+    for record, own in imported:
+        asked["main"] = [*asked.get("main", ()), own.bits]
+        own_rows.setdefault("main", {})[f"{own.bits} {record.settings['method']}"] = record.settings
+    titles = {name: each.title for name, each in found.items() if name not in METHODS}
+    request = Request(asked, own_rows, note, titles, depths, against)
+    _check_against(request, store)
+    renamed = {x.method.code_digest: x.digest for x in found.values() if x.digest and not x.encoders}
+    store.claim(config, fingerprint(reported(planner.data)), request, renamed)
+    write_split(store.folder / "split.npz", planner.data)
+    _put_imported(store, imported)
     try:
         _work(planner, store, jobs)
     except KeyboardInterrupt:
@@ -97,16 +131,35 @@ def _check_request(config: Config, parts: Sequence[str], methods: Collection[Met
         raise RdcmhError(f"`seeds` is a count from 0 to {MAX_SEEDS}, not {seeds}.")
 
 
+def _check_against(request: Request, store: Store) -> None:
+    requests = [request, store.request()] if KIND.check(store.folder) else [request]
+    rows = [*METHODS, *(x for each in requests for name in each.own_names for x in (each.title(name), name))]
+    if request.against and request.against not in rows:
+        raise RdcmhError(f"`against`: there is no row '{request.against}'. {suggest(request.against, rows)}")
+
+
+def _put_imported(store: Store, runs: Sequence[tuple[Record, Codes]]) -> None:
+    """Stores other tools' runs, in place of all that their rows had before."""
+    with store.locked():
+        for record, codes in runs:
+            store.put_codes(record.key, record.seed, codes)
+            store.put(record)
+        seeds = Counter(record.key for record, _ in runs)
+        for old in store.records() if runs else ():
+            if old.key in seeds and old.seed >= seeds[old.key]:
+                store.remove(old.key, old.seed)
+
+
 def _jobs(
     planner: Planner, asked: Mapping[str, Sequence[int]], methods: Collection[str], seeds: range
 ) -> list[Job]:
-    """Each distinct run once, and seed by seed, so that a partial result is a whole table."""
+    """Returns each distinct run once, seed by seed, so that a partial result is a whole table."""
     setups: dict[str, Setup] = {}
     for part, lengths in asked.items():
         if reason := planner.why_skipped(part):
             logger.info("Skipping %s: %s.", part, reason)
         for setup in (setup for bits in lengths for setup in planner.setups(part, bits)):
-            if setup.config.method in methods:
+            if setup.learner in methods:
                 setups.setdefault(setup.key, setup)
     if asked and not setups:
         raise RdcmhError(
@@ -160,7 +213,7 @@ def _work(planner: Planner, store: Store, jobs: list[Job]) -> None:
 
 
 def seconds_left(jobs: Sequence[Job], records: Sequence[Record]) -> float | None:
-    """Each job is taken to last as long as its other seeds did, or else its method, or else any run."""
+    """Estimates the time left from each job's other seeds, or else its method's runs, or else any run."""
     seconds = defaultdict(list)
     for record in records:
         for group in () if record.error else (record.key, record.settings["method"], "any"):
@@ -173,7 +226,7 @@ def seconds_left(jobs: Sequence[Job], records: Sequence[Record]) -> float | None
 
 def _attempt(planner: Planner, store: Store, job: Job) -> Record:
     start, config = time.perf_counter(), override(job.setup.config, {"seed": job.seed})
-    metrics, seconds, error, codes = planner.runner.attempt(config, planner.methods[config.method])
+    metrics, seconds, error, codes = attempt(config, planner.learners[job.setup.learner], planner.reuse)
     if codes is not None:
         store.put_codes(*job.name, codes)
     if error:

@@ -2,16 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 from statistics import fmean, stdev
 from typing import NamedTuple
 
+import numpy as np
+
 from rdcmh_jax.data.images.references import Images
-from rdcmh_jax.evaluation.columns import HEADLINES, METRICS, Metric
+from rdcmh_jax.evaluation.columns import HEADLINES, METRICS, Metric, find_metric
 from rdcmh_jax.evaluation.scoring import PROTOCOLS
+from rdcmh_jax.experiments.details import Details, Search, load_details
 from rdcmh_jax.experiments.plan import PARTS
 from rdcmh_jax.experiments.setups import Planner, Setup
-from rdcmh_jax.experiments.store import Record, Request
+from rdcmh_jax.experiments.store import IMPORTED, Record, Store
+from rdcmh_jax.methods.registry import METHODS
 
 SMALL_SIDE = 224  # published figures come from pictures at least this large
 
@@ -38,11 +42,19 @@ class Entry(NamedTuple):
         return [record for record in self.records if not record.error]
 
     @property
+    def is_imported(self) -> bool:
+        return IMPORTED in self.setup.settings
+
+    @property
+    def has_real_queries(self) -> bool:
+        return any(record.metrics.get("ranking", "hamming") != "hamming" for record in self.finished)
+
+    @property
     def collapsed(self) -> int:
         return sum(bool(record.metrics["warnings"]) for record in self.finished)
 
     def scores(self, metric: str, protocol: str, direction: Direction) -> dict[int, float]:
-        """By seed."""
+        """Returns a metric's value by seed."""
         return {
             record.seed: result[metric]
             for record in self.finished
@@ -52,11 +64,24 @@ class Entry(NamedTuple):
         }
 
 
+class Measure(NamedTuple):
+    """What a table's cells hold: one metric, both ways between two modalities."""
+
+    metric: Metric
+    pair: Direction
+
+    def __str__(self) -> str:
+        title = "Own-pair " * self.metric.is_own_pair + self.metric.title
+        return f"{title}, " + " / ".join(f"{query}-to-{item}" for query, item in both_ways(self.pair))
+
+
 class Results:
     """`parts` holds the entries with at least one run, for the parts and code lengths ever asked for."""
 
-    def __init__(self, planner: Planner, request: Request, records: list[Record]) -> None:
-        asked = request.parts
+    def __init__(self, planner: Planner, store: Store) -> None:
+        request, records = store.request(), store.records()
+        asked, self.cutoffs = request.parts, request.cutoffs
+        self.has_labels = bool(planner.data.labels[planner.data.query].any())
         self.data, self.base, self.records = planner.data, planner.base, records
         self.skipped = {part: why for part in PARTS if part in asked and (why := planner.why_skipped(part))}
         by_key = defaultdict(list)
@@ -64,10 +89,9 @@ class Results:
             by_key[record.key].append(record)
         self.parts: dict[str, list[Entry]] = {}
         for part in PARTS:
-            own_rows = request.own_rows.get(part, {})
             rows: dict = defaultdict(list)
             for setup in (
-                each for bits in asked.get(part, ()) for each in planner.shown(part, bits, own_rows)
+                each for bits in asked.get(part, ()) for each in planner.shown(part, bits, request)
             ):
                 rows[setup.variant.name] += [Entry(setup, by_key[setup.key])] * bool(by_key[setup.key])
             if entries := [entry for row in rows.values() for entry in row]:
@@ -77,27 +101,57 @@ class Results:
         self._scored = [r for entry in self.entries for run in entry.finished for r in run.metrics["results"]]
         found = {result["protocol"] for result in self._scored}
         self.protocols = [protocol for protocol in PROTOCOLS if protocol in found] or ["unseen"]
-        self.metrics = self._metrics()
+        wanted = self._wanted_metrics()
+        self._details = self._load_details(store, [metric.key for metric in wanted])
+        self.metrics = [x for x in wanted if any(x.key in each for each in self._scored)] or wanted[:1]
+        own = [
+            entry.name
+            for entry in self.entries
+            if entry.setup.learner not in METHODS and not entry.is_imported
+        ]
+        self.against = [request.title(request.against), *own[::-1]]  # the first that a part has is taken
         self.remarks = [remark for remark in (self._small_pictures(), request.note) if remark]
         names = sorted(self.data.modalities, key=lambda name: (name != "image", name != "text"))
         self.pairs: list[Direction] = list(combinations(names, 2))
+        self.measures = [Measure(metric, pair) for metric in self.metrics for pair in self.pairs]
+
+    def arrays(self, entry: Entry, search: Search, what: str) -> list[np.ndarray]:
+        """Returns what `Details.get` does, for each of the entry's seeds that has it."""
+        seeds = (self._details[record.key, record.seed] for record in entry.finished)
+        return [found for each in seeds if each and (found := each.get(search, what)) is not None]
+
+    def lacks_codes(self, entry: Entry) -> bool:
+        return any(self._details[record.key, record.seed] is None for record in entry.finished)
 
     def chance(self, metric: str, protocol: str) -> float | None:
-        """What a random ranking scores, which depends on the labels alone."""
+        """Returns what a random ranking scores, which depends on the labels alone."""
         scored = (each for each in self._scored if each["protocol"] == protocol)
         return next((each["chance"][metric] for each in scored if metric in each["chance"]), None)
 
     def protocols_of(self, metric: Metric) -> list[str]:
         return ["unseen"] if metric.is_own_pair else self.protocols
 
-    def _metrics(self) -> list[Metric]:
-        """The headline first. Of the others, those that some run has and that say something new."""
-        if self.data.labels[self.data.query].any():
+    def _wanted_metrics(self) -> list[Metric]:
+        """Returns the headline, the others that say something new on this data, and those asked for."""
+        if self.has_labels:
             several = (self.data.labels.sum(axis=1) > 1).any()
             wanted = [*HEADLINES["label"][: 1 + bool(several)], HEADLINES["pair"][0]]
         else:
             wanted = [HEADLINES["pair"][0], METRICS["pair_recall@1"], *HEADLINES["pair"][1:]]
-        return [metric for metric in wanted if any(metric.key in each for each in self._scored)] or wanted[:1]
+        return [*wanted, *(find_metric(f"map@{k}") for k in self.cutoffs)]
+
+    def _load_details(self, store: Store, metrics: list[str]) -> dict[tuple[str, int], Details | None]:
+        """Returns each run's details, and adds to its record the means that only they have."""
+        records = {(record.key, record.seed): record for entry in self.entries for record in entry.finished}
+        details = {name: load_details(store.codes_path(*name), metrics) for name in records}
+        for name, own in details.items():
+            for result, key in product(records[name].metrics["results"], metrics):
+                scores = (
+                    own.get((result["protocol"], result["query"], result["database"]), key) if own else None
+                )
+                if scores is not None:
+                    result.setdefault(key, float(scores.mean()))
+        return details
 
     def _small_pictures(self) -> str:
         images = self.data.modalities.get("image")
@@ -111,5 +165,5 @@ def both_ways(pair: Direction) -> list[Direction]:
 
 
 def mean_and_deviation(values: Sequence[float]) -> tuple[float, float]:
-    """The sample standard deviation, or 0 for a single value."""
+    """Returns the mean and the sample standard deviation, which is 0 for a single value."""
     return fmean(values), stdev(values) if len(values) > 1 else 0.0

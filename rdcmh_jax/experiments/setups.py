@@ -1,9 +1,7 @@
 """From the plan's rows to configs, each with a key that names it by its settings."""
 
 import dataclasses
-import hashlib
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 
@@ -14,12 +12,12 @@ from rdcmh_jax.config.schema import BELONGS_TO, INCIDENTAL, Config, EncoderConfi
 from rdcmh_jax.encoders.backbones import find_backbone
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.experiments import version_1
-from rdcmh_jax.experiments.manifest import file_name
 from rdcmh_jax.experiments.plan import PARTS, PRETRAINED, SHALLOW, Variant, method_row
-from rdcmh_jax.experiments.runner import Runner
-from rdcmh_jax.methods.method import Method
+from rdcmh_jax.experiments.store import Request, run_key
 from rdcmh_jax.methods.registry import METHODS
 from rdcmh_jax.runs.defaults import resolve
+from rdcmh_jax.runs.own_code import Learner
+from rdcmh_jax.runs.reuse import Reuse
 
 SHALLOW_BACKBONES = {"features": "features", "image": "pixels", "text": "words"}
 
@@ -35,8 +33,12 @@ class Setup:
 
     @cached_property
     def key(self) -> str:
-        digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()
-        return f"{file_name(self.config.method)}-{self.config.bits}-{digest[:12]}"
+        return run_key(self.settings)
+
+    @property
+    def learner(self) -> str:
+        """The name of the method, with the user's networks if the row has any."""
+        return self.variant.learner or self.config.method
 
     def __str__(self) -> str:
         return f"{self.part}: {self.variant.name}, {self.config.bits} bits"
@@ -49,10 +51,11 @@ class Planner:
     """
 
     def __init__(
-        self, base: Config, own: Sequence[Method] = (), version_1_runs: Sequence[Settings] | None = None
+        self, base: Config, own: Sequence[Learner] = (), version_1_runs: Sequence[Settings] | None = None
     ) -> None:
-        self.runner, self.methods = Runner(), METHODS | {method.name: method for method in own}
-        self.data, self._version_1_runs = self.runner.dataset(base.data), version_1_runs
+        self.learners = {each.name: each for each in (*map(Learner, METHODS.values()), *own)}
+        self.reuse, self._version_1_runs = Reuse(), version_1_runs
+        self.data = self.reuse.dataset(base.data)
         self.base = override(chosen_only(base) if version_1_runs is None else base, {"method": "rdcmh"})
         self.setups = cache(self._setups)
 
@@ -61,23 +64,21 @@ class Planner:
         if needs == "raw images" and (image is None or image.kind != "image"):
             return "it trains an image network, and this data has no raw images"
         if needs == "labels" and not self.data.labels[self.data.train].any():
-            return "it hides labels, and this data has none"
+            return f"it {'flips' if part == 'noise' else 'hides'} labels, and this data has none"
         return ""
 
     def own_rows(self, part: str, lengths: Sequence[int]) -> dict[str, Settings]:
-        """What a folder keeps of the user's methods, so that its tables need none of their code."""
+        """Returns what a folder keeps of the user's methods, so that its tables need none of their code."""
         setups = (setup for bits in lengths for setup in self.setups(part, bits))
-        return {
-            f"{s.config.bits} {s.config.method}": s.settings for s in setups if s.config.method not in METHODS
-        }
+        return {f"{s.config.bits} {s.learner}": s.settings for s in setups if s.learner not in METHODS}
 
-    def shown(self, part: str, bits: int, own_rows: Mapping[str, Settings]) -> list[Setup]:
-        """The built-in methods' rows, then those that `own_rows` gave, which can be shown but not run."""
-        setups = [setup for setup in self.setups(part, bits) if setup.config.method in METHODS]
-        for name, settings in own_rows.items():
-            length, _, method = name.partition(" ")
+    def shown(self, part: str, bits: int, request: Request) -> list[Setup]:
+        """Returns the built-in methods' rows, then the user's, which can be shown without their code."""
+        setups = [setup for setup in self.setups(part, bits) if setup.learner in METHODS]
+        for row, settings in request.own_rows.get(part, {}).items():
+            length, _, name = row.partition(" ")
             if length == str(bits):
-                variant = method_row(method, PARTS[part].of_methods or {})
+                variant = method_row(name, PARTS[part].of_methods or {})._replace(name=request.title(name))
                 setups.append(
                     Setup(part, variant, override(self.base, variant.changes | {"bits": bits}), settings)
                 )
@@ -86,7 +87,10 @@ class Planner:
     def _variants(self, part: str) -> list[Variant]:
         variants, changes = PARTS[part].variants, PARTS[part].of_methods
         if changes is not None:
-            variants = [method_row(method, changes) for method in self.methods]
+            variants = [
+                method_row(each.method.name, changes)._replace(name=each.title, learner=name)
+                for name, each in self.learners.items()
+            ]
         labeled = self.data.train_labels.any()
         return (
             [] if self.why_skipped(part) else [each for each in variants if labeled or not each.needs_labels]
@@ -99,38 +103,42 @@ class Planner:
             if variant.trained_like:
                 model = setups[variant.trained_like].settings
                 changes = {key: value for key, value in model.items() if key.startswith("train.")} | changes
-            setups[variant.name] = Setup(part, variant, *self._resolved(self._changed(changes)))
+            setups[variant.learner or variant.name] = Setup(
+                part, variant, *self._resolved(self._changed(changes), variant.learner)
+            )
         return list(setups.values())
 
     def _changed(self, changes: Settings) -> Config:
-        """A setting that a row makes automatic again loses its tuned value too."""
+        """Returns the base config with a row's changes. A setting made automatic loses its tuned value."""
         config = override(self.base, changes)
         defaults = {
             method: {key: value for key, value in own.items() if changes.get(key, value) is not None}
             for method, own in config.defaults.items()
         }
-        offered = self.methods[config.method].defaults
+        methods = {each.method.name: each.method for each in self.learners.values()}
+        offered = methods[config.method].defaults
         options = {name: value for name, value in config.options.items() if OPTIONS + name in offered}
         return dataclasses.replace(config, defaults=defaults, options=options)
 
-    def _resolved(self, config: Config) -> tuple[Config, Settings]:
-        """The config to run, and the settings that name the run."""
-        method = self.methods[config.method]
+    def _resolved(self, config: Config, name: str = "") -> tuple[Config, Settings]:
+        """Returns the config to run, and the settings that name the run. `name` is its learner's."""
+        learner = self.learners[name or config.method]
+        method = learner.method
         resolved = config if self._version_1_runs is None else with_defaults(config, version_1.FIXED)
         # A row that cannot be resolved must not stop the others: its runs meet the error and record it.
         with suppress(RdcmhError, ImportError):
-            dataset = self.runner.dataset(config.data)
+            dataset = self.reuse.dataset(config.data)
             if self._version_1_runs is not None:
-                if config.method in version_1.METHODS:
+                if learner.name in version_1.METHODS:
                     return version_1.resolve(
                         dataclasses.replace(config, defaults={}), dataset, self._version_1_runs
                     )
                 config = with_defaults(config, version_1.features_defaults(dataset))
-            resolved = resolve(config, dataset, method)
+            resolved = resolve(learner.with_tuned_defaults(config), dataset, method, learner.modules)
         unnamed = (*INCIDENTAL, "seed")
         settings = {key: x for key, x in flatten(resolved).items() if x is not None and key not in unnamed}
         settings = with_released_keys(settings, method.name)
-        return config, settings | ({"code": method.code_digest} if method.code_digest else {})
+        return config, settings | ({"code": learner.digest} if learner.digest else {})
 
     @cached_property
     def _usual(self) -> Config:
@@ -138,7 +146,7 @@ class Planner:
         return resolve(config, self.data, METHODS["rdcmh"])
 
     def _spelled_out(self, changes: Settings) -> Settings:
-        """The changes under real config keys, with real backbones."""
+        """Returns the changes under real config keys, with real backbones."""
         spelled = {key: value for key, value in changes.items() if not key.startswith("*.")}
         for name, modality in self.data.modalities.items():
             section = encoder_section(name)

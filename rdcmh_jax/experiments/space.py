@@ -17,14 +17,15 @@ from rdcmh_jax.config.overrides import OPTIONS, flatten, override
 from rdcmh_jax.config.schema import Config, EncoderConfig, Settings, encoder_section
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.methods.method import Method
 from rdcmh_jax.methods.spaces import NETWORK
 from rdcmh_jax.runs.defaults import resolve
 from rdcmh_jax.runs.encoder_defaults import resolve_encoder
+from rdcmh_jax.runs.own_code import Learner
 
 logger = logging.getLogger(__name__)
 
 ENCODERS = ("image", "text", "other")
+NOT_OF_A_MODULE = ("head", "hidden", "dropout", "skip", "anchors")  # the user's module replaces the head
 DRAWS = 40  # before a space is taken to have no new point left
 
 
@@ -39,31 +40,32 @@ class Dimension(NamedTuple):
 
 
 class SearchSpace:
-    """A point of it is a dict with a value for some of `dimensions`, and the empty one is the defaults."""
+    """The settings to search. A point is a dict of values for some `dimensions`, and `{}` is the defaults."""
 
-    def __init__(self, config: Config, dataset: Dataset, method: Method) -> None:
-        self.config, self.dataset, self.method = config, dataset, method
+    def __init__(self, config: Config, dataset: Dataset, learner: Learner) -> None:
+        self.config, self.dataset, self.learner, self.method = config, dataset, learner, learner.method
         self.usual = self.resolved({})
         self.dimensions: dict[str, Dimension] = {}
-        for name, entry in (method.space or NETWORK).items():
+        for name, entry in (self.method.space or NETWORK).items():
             if keys := self._open_keys(name):
                 self.dimensions[name] = self._dimension(name, keys, entry)
 
     def configured(self, settings: Settings) -> Config:
-        return with_method_defaults(self.config, {self.method.name: settings})
+        return with_method_defaults(self.config, {self.learner.name: settings})
 
     def resolved(self, settings: Settings) -> Settings:
-        return plain(flatten(resolve(self.configured(settings), self.dataset, self.method)))
+        config = self.learner.with_tuned_defaults(self.configured(settings))
+        return plain(flatten(resolve(config, self.dataset, self.method, self.learner.modules)))
 
     def settings(self, point: Settings) -> Settings:
-        """A value for every searched key, with what the point leaves open filled in."""
+        """Returns a value for every searched key, with what the point leaves open filled in."""
         given = {key: value for name, value in point.items() for key in self.dimensions[name].keys}
         resolved = self.resolved({key: value for key, value in given.items() if value is not None})
         keys = (key for dimension in self.dimensions.values() for key in dimension.keys)
         return {key: resolved[key] for key in keys if resolved.get(key) is not None}
 
     def proposals(self, tried: Sequence[tuple[Settings, float]]) -> Iterator[Settings]:
-        """Points to try after the settings in `tried`, each with its score. They depend on nothing else.
+        """Yields points to try, given the settings in `tried` with their scores, and nothing else.
 
         The defaults come first, then each other head, which matters most, then the choices of Optuna's TPE.
         """
@@ -88,7 +90,7 @@ class SearchSpace:
             yield {name: self._value(name, param) for name, param in study.ask(distributions).params.items()}
 
     def _usual_for(self, head: str | None, name: str) -> Settings:
-        """A method's dropout is meant for an MLP. Another head starts from its own."""
+        """Returns a head's own dropout to start from, since a method's is meant for an MLP."""
         if head in (None, "mlp"):
             return {}
         modality = next(iter(self.dataset.modalities))
@@ -104,7 +106,7 @@ class SearchSpace:
         return rounded if dimension.low <= rounded <= dimension.high else param
 
     def _params(self, settings: Settings) -> Settings:
-        """The nearest point in Optuna's terms: a choice is its position."""
+        """Returns the nearest point in Optuna's terms: a choice is its position."""
         params: Settings = {}
         for name, each in self.dimensions.items():
             values = [settings.get(key) for key in each.keys]
@@ -117,7 +119,7 @@ class SearchSpace:
         return params
 
     def _open_keys(self, name: str) -> tuple[str, ...]:
-        """The config's keys for a name of the space, but those that the user fixed or the data lacks."""
+        """Returns the config's keys for a name of the space, less those that are fixed or never read."""
         present = {encoder_section(modality) for modality in self.dataset.modalities}
         keys = [section + name[1:] for section in ENCODERS] if name.startswith("*.") else [name]
         usual, chosen = flatten(Config()), with_current_keys(flatten(self.config), self.method.name)
@@ -127,7 +129,11 @@ class SearchSpace:
         if name.startswith(OPTIONS) and name not in self.method.defaults:
             raise RdcmhError(f"{self._about(name)} it has no such option.")
         absent = tuple(f"{section}." for section in ENCODERS if section not in present)
-        return tuple(key for key in keys if chosen.get(key) is None and not key.startswith(absent))
+        with_heads = {encoder_section(x) for x in self.dataset.modalities if x not in self.learner.modules}
+        unread = {f"{section}.{key}" for section in present - with_heads for key in NOT_OF_A_MODULE}
+        return tuple(
+            x for x in keys if chosen.get(x) is None and not x.startswith(absent) and x not in unread
+        )
 
     def _dimension(self, name: str, keys: tuple[str, ...], entry: Any) -> Dimension:
         if isinstance(entry, list) and entry:
@@ -148,7 +154,7 @@ class SearchSpace:
         return Dimension(keys, (), kind(low), kind(high), log)
 
     def _choices(self, name: str, keys: tuple[str, ...], entry: list) -> tuple[Any, ...]:
-        """Those that suit the data, and last the defaults if they are not among them."""
+        """Returns the choices that suit the data, and last the defaults if they are not among them."""
         choices = []
         for choice in entry:
             value = plain(flatten(self._checked(name, {keys[0]: choice}))).get(keys[0])
@@ -171,7 +177,7 @@ class SearchSpace:
 
 
 def with_method_defaults(config: Config, chosen: dict[str, Settings]) -> Config:
-    """A copy with settings added to `Config.defaults`, by method."""
+    """Returns a copy with settings added to `Config.defaults`, by method."""
     by_key = {config.defaults_key(method): settings for method, settings in chosen.items()}
     merged = {key: config.defaults.get(key, {}) | settings for key, settings in by_key.items()}
     return dataclasses.replace(config, defaults=config.defaults | merged)

@@ -1,6 +1,8 @@
 """The folder of results: a JSON file a run, shared safely by several processes."""
 
 import dataclasses
+import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -15,7 +17,7 @@ from rdcmh_jax.config.version_1 import IMPLIED
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.evaluation.codes import Codes, write_codes
 from rdcmh_jax.experiments import version_1
-from rdcmh_jax.experiments.manifest import WAIT_SECONDS, check_same, read_versioned
+from rdcmh_jax.experiments.manifest import WAIT_SECONDS, check_same, file_name, read_versioned
 from rdcmh_jax.files import write_json
 from rdcmh_jax.folders import FolderKind
 
@@ -26,10 +28,24 @@ KIND = FolderKind(
     argument="out",
     marker="experiment.json",
     is_marker=lambda saved: all(key in saved for key in ("format_version", *MANIFEST_KEYS)),
-    names=("runs", "codes", "runs.csv", "tables.md", "tables.tex", "report.html"),
+    names=(
+        "runs",
+        "codes",
+        "split.npz",
+        "runs.csv",
+        "significance.csv",
+        "curves.csv",
+        "tables.md",
+        "tables.tex",
+        "report.html",
+    ),
 )
 FOLDER_LOCK = ".locks/folder"
 MAY_CHANGE = (*INCIDENTAL, "bits", "seed", "method")
+IMPORTED = "imported"  # the setting that marks a run as another tool's codes
+
+OwnRows = Mapping[str, Mapping[str, Settings]]
+"""The settings of the user's rows: by part, and then by "BITS METHOD"."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +67,33 @@ class Request:
     """What a folder's tables are to show. It adds up over calls."""
 
     parts: Mapping[str, Sequence[int]]  # the code lengths of each
-    own_rows: Mapping[str, Mapping[str, Settings]]  # by part, then "BITS METHOD": a user's method's settings
+    own_rows: OwnRows
     note: str = ""
+    titles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # to show for the user's methods
+    cutoffs: Sequence[int] = ()  # each adds tables of mAP@k
+    against: str = ""  # the row that paired tests compare the others with
+
+    @property
+    def own_names(self) -> list[str]:
+        """The names of the user's rows, in the order in which they were added."""
+        return list(dict.fromkeys(row.partition(" ")[2] for rows in self.own_rows.values() for row in rows))
+
+    def title(self, name: str) -> str:
+        """Returns what to call a row. Where two would have one title, each keeps its full name."""
+        titles = [self.titles.get(each, each) for each in self.own_names]
+        return self.titles[name] if titles.count(self.titles.get(name, "")) == 1 else name
+
+
+def run_key(settings: Settings) -> str:
+    """Returns the name of the runs with these settings, whatever their seed."""
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+    return f"{file_name(settings['method'])}-{settings['bits']}-{digest[:12]}"
+
+
+def without_curves(metrics: dict[str, Any]) -> dict[str, Any]:
+    """Returns the metrics that a record keeps. Curves are long, and are made again from the codes."""
+    results = [{key: x for key, x in result.items() if key != "curves"} for result in metrics["results"]]
+    return metrics | {"results": results}
 
 
 class Store:
@@ -60,7 +101,7 @@ class Store:
         self.folder, self._manifest = folder, folder / KIND.marker
 
     def run_lock(self, key: str, seed: int) -> filelock.BaseFileLock:
-        """The operating system frees it when its process dies, however it dies."""
+        """Returns a run's lock. The operating system frees it when its process dies, however it dies."""
         return filelock.FileLock(self.folder / ".locks" / f"{key}-seed{seed}")
 
     def locked(self) -> AbstractContextManager[None]:
@@ -69,8 +110,13 @@ class Store:
     def is_version_1(self) -> bool:
         return KIND.check(self.folder) and self._read_manifest()["format_version"] == 1
 
-    def claim(self, config: Config, data: dict[str, str], request: Request) -> None:
-        """Adds to the folder's tables, once sure that it holds this experiment."""
+    def claim(
+        self, config: Config, data: dict[str, str], request: Request, renamed: Mapping[str, str]
+    ) -> None:
+        """Adds to the folder's tables, once sure that it holds this experiment.
+
+        `renamed` gives today's hash of a user's code for the one that version 0.2 would have saved.
+        """
         settings = plain(flatten(chosen_only(config)))
         with KIND.claim(self.folder, wait_seconds=WAIT_SECONDS, lock=FOLDER_LOCK) as held:
             fresh = {"format_version": FORMAT_VERSION, "config": settings, "data": data, "parts": {}}
@@ -79,16 +125,33 @@ class Store:
             if manifest["format_version"] == 1:
                 saved, settings = (_as_version_1(each) for each in (saved, plain(flatten(config))))
             check_same(self.folder, manifest | {"config": saved}, settings, data, MAY_CHANGE)
+            if renamed:
+                self._upgrade_digests(manifest, renamed)
             for part, bits in request.parts.items():
                 manifest["parts"][part] = sorted({*manifest["parts"].get(part, ()), *bits})
-            for part, rows in request.own_rows.items():
-                manifest.setdefault("own_rows", {}).setdefault(part, {}).update(rows)
-            write_json(self._manifest, manifest | ({"note": request.note} if request.note else {}))
+            manifest["own_rows"] = _merged_rows(manifest.get("own_rows", {}), request.own_rows)
+            manifest["titles"] = manifest.get("titles", {}) | dict(request.titles)
+            manifest["cutoffs"] = sorted({*manifest.get("cutoffs", ()), *request.cutoffs})
+            latest = {"note": request.note, "against": request.against}
+            write_json(self._manifest, manifest | {key: value for key, value in latest.items() if value})
+
+    def _upgrade_digests(self, manifest: dict[str, Any], renamed: Mapping[str, str]) -> None:
+        def upgraded(settings: Settings) -> Settings:
+            old = settings.get("code", "")
+            return settings | {"code": renamed[old]} if old in renamed else settings
+
+        for record in self.records():
+            if (settings := upgraded(record.settings)) != record.settings:
+                self.put(dataclasses.replace(record, key=run_key(settings), settings=settings))
+                self.remove(record.key, record.seed)
+        for rows in manifest.get("own_rows", {}).values():
+            rows.update({name: upgraded(settings) for name, settings in rows.items()})
 
     def request(self) -> Request:
-        """All that has ever been asked for."""
+        """Returns all that has ever been asked for."""
         manifest = self._read_manifest()
-        return Request(manifest["parts"], manifest.get("own_rows", {}), manifest.get("note", ""))
+        optional = {key: manifest[key] for key in ("note", "titles", "cutoffs", "against") if key in manifest}
+        return Request(manifest["parts"], manifest.get("own_rows", {}), **optional)
 
     def get(self, key: str, seed: int) -> Record | None:
         path = self._path(key, seed)
@@ -97,6 +160,10 @@ class Store:
     def put(self, record: Record) -> None:
         content = {"format_version": RECORD_VERSION, **dataclasses.asdict(record)}
         write_json(self._path(record.key, record.seed), content)
+
+    def remove(self, key: str, seed: int) -> None:
+        for path in (self._path(key, seed), self.codes_path(key, seed)):
+            path.unlink(missing_ok=True)
 
     def put_codes(self, key: str, seed: int, codes: Codes) -> None:
         """Keeps a run's codes, from which any other score can be computed later."""
@@ -118,8 +185,21 @@ class Store:
         return read_versioned(self._manifest, FORMAT_VERSION, MANIFEST_KEYS)
 
 
+def _merged_rows(saved: OwnRows, asked: OwnRows) -> OwnRows:
+    """Adds the rows asked for, and drops those of the same methods that were run with other code."""
+    latest = {row.partition(" ")[2]: x.get("code") for rows in asked.values() for row, x in rows.items()}
+    return {
+        part: {
+            row: settings
+            for row, settings in {**saved.get(part, {}), **asked.get(part, {})}.items()
+            if latest.get(row.partition(" ")[2], settings.get("code")) == settings.get("code")
+        }
+        for part in {**saved, **asked}
+    }
+
+
 def _as_version_1(settings: Settings) -> Settings:
-    """What is automatic now, and was fixed or no setting at all then, takes the value that it had."""
+    """Gives each setting that is automatic now, and was fixed or absent then, the value that it had."""
     return version_1.FIXED | IMPLIED | {key: value for key, value in settings.items() if value is not None}
 
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from statistics import fmean
-from typing import NamedTuple
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.evaluation.columns import Metric
 from rdcmh_jax.experiments.formats import Cell, Span, Table, plain
 from rdcmh_jax.experiments.plan import PARTS
 from rdcmh_jax.experiments.published import ONLY_QUOTED, SOURCES, published_map, published_notes
-from rdcmh_jax.experiments.results import Direction, Entry, Results, both_ways, mean_and_deviation
+from rdcmh_jax.experiments.results import Entry, Measure, Results, both_ways, mean_and_deviation
 
 NOTHING = plain("–")
 SMALLEST_GAP = 0.005
 COLLAPSE_NOTE = "†k: k of the runs collapsed, or scored near chance. They count in the mean."
+REAL_QUERY_NOTE = (
+    "‡: the query is real-valued, and ranks the codes by inner product, not by Hamming distance."
+)
 GAP_NOTE = (
     "Won back: the share of the gap from dropping the unlabeled rows to having all labels, over the seeds "
     f"that the three rows share; n/a where that gap is under {SMALLEST_GAP}."
@@ -21,20 +22,9 @@ GAP_NOTE = (
 TIME_NOTE = "From ready features to a trained model, compilation included."
 
 
-class Measure(NamedTuple):
-    """What a table's cells hold: one metric, both ways between two modalities."""
-
-    metric: Metric
-    pair: Direction
-
-    def __str__(self) -> str:
-        title = "Own-pair " * self.metric.is_own_pair + self.metric.title
-        return f"{title}, " + " / ".join(f"{query}-to-{item}" for query, item in both_ways(self.pair))
-
-
 def part_tables(results: Results, part: str) -> Iterator[Table]:
     entries = results.parts[part]
-    measures = [Measure(metric, pair) for metric in results.metrics for pair in results.pairs]
+    measures = results.measures
     if part == "main":
         for measure in measures:
             for protocol in results.protocols_of(measure.metric):
@@ -47,7 +37,7 @@ def part_tables(results: Results, part: str) -> Iterator[Table]:
 
 
 def _by_bits(results: Results, entries: list[Entry], measure: Measure, protocol: str) -> Table:
-    """Methods down, code lengths across."""
+    """Returns a table with the methods down and the code lengths across."""
     lengths, seeds = sorted({entry.bits for entry in entries}), _most_seeds(entries)
     cells: dict[tuple[str, int], Cell] = {}
     for bits in lengths:
@@ -74,7 +64,7 @@ def _times(entries: list[Entry]) -> Table:
     lengths, seeds = sorted({entry.bits for entry in entries}), _most_seeds(entries)
     rows: dict[str, list[Cell]] = {e.name: [plain(e.name), *[NOTHING] * len(lengths)] for e in entries}
     for entry in entries:
-        seconds = [record.training_seconds for record in entry.finished]
+        seconds = [record.training_seconds for record in entry.finished if not entry.is_imported]
         spans = [Span(_spread(seconds, digits=1))] if seconds else []
         rows[entry.name][1 + lengths.index(entry.bits)] = _marked(spans, entry, seeds)
     header = ["Method", *(f"{bits} bits" for bits in lengths)]
@@ -84,7 +74,7 @@ def _times(entries: list[Entry]) -> Table:
 
 
 def _by_protocol(results: Results, part: str, entries: list[Entry], measure: Measure) -> Table:
-    """A part's rows at one code length, protocols across."""
+    """Returns a table of a part's rows at one code length, with the protocols across."""
     protocols = [protocol for protocol in results.protocols_of(measure.metric) if protocol != "unified"]
     seeds, notes = _most_seeds(entries), results.remarks + _marks(entries)
     has_gaps = any(variant.gap for variant in PARTS[part].variants)
@@ -111,7 +101,7 @@ def _by_protocol(results: Results, part: str, entries: list[Entry], measure: Mea
 
 
 def _column(entries: list[Entry], measure: Measure, protocol: str, seeds: int, *, bold: bool) -> list[Cell]:
-    """The best mean of each direction is bold, and so is any that rounds to it."""
+    """Returns a cell for each entry. The best mean of each direction is bold, as is any that rounds to it."""
     spans: list[list[Span]] = [[] for _ in entries]
     for direction in both_ways(measure.pair):
         scores = [list(entry.scores(measure.metric.key, protocol, direction).values()) for entry in entries]
@@ -130,7 +120,8 @@ def _marked(spans: list[Span], entry: Entry, seeds: int) -> Cell:
         return NOTHING if finished else plain("failed")
     failed = len(entry.records) - finished
     counts = [f"n={finished}"] * (finished != seeds) + [f"{failed} failed"] * bool(failed)
-    marks = [f" †{entry.collapsed}"] * bool(entry.collapsed) + [f" ({', '.join(counts)})"] * bool(counts)
+    marks = [" ‡"] * entry.has_real_queries + [f" †{entry.collapsed}"] * bool(entry.collapsed)
+    marks += [f" ({', '.join(counts)})"] * bool(counts)
     return (*spans, *map(Span, marks))
 
 
@@ -150,7 +141,7 @@ def _won_back(entry: Entry, entries: list[Entry], measure: Measure, protocol: st
 
 
 def _published(data: DataConfig, method: str, bits: int, measure: Measure) -> dict[str, Cell]:
-    """By source."""
+    """Returns a cell of published figures for each source."""
     there, back = (published_map(data, method, bits, direction) for direction in both_ways(measure.pair))
     cells = {source: plain(f"{figure} / {back[source]}", quoted=True) for source, figure in there.items()}
     return cells if measure.metric.key == "map" else {}
@@ -181,7 +172,13 @@ def _chance(results: Results, measure: Measure, protocols: list[str]) -> str:
 
 
 def _marks(entries: list[Entry]) -> list[str]:
-    """What the marks in a table's cells mean."""
+    """Returns notes on what the marks in a table's cells mean."""
     uneven = len({len(entry.finished) for entry in entries} - {0}) > 1
     collapsed = any(entry.collapsed for entry in entries)
-    return ["n: the number of seeds, where a cell has fewer."] * uneven + [COLLAPSE_NOTE] * collapsed
+    imported = ", ".join(dict.fromkeys(entry.name for entry in entries if entry.is_imported))
+    return [
+        *["n: the number of seeds, where a cell has fewer."] * uneven,
+        *[REAL_QUERY_NOTE] * any(entry.has_real_queries for entry in entries),
+        *[COLLAPSE_NOTE] * collapsed,
+        *[f"Trained by another tool, and only scored here: {imported}."] * bool(imported),
+    ]

@@ -18,6 +18,7 @@ from rdcmh_jax.files import write_json
 from rdcmh_jax.folders import FolderKind
 
 FORMAT, FORMAT_VERSION = "rdcmh-tuning", 1
+CODE = "its code"  # in a method's setup, the hash of the user's code
 KIND = FolderKind(
     what="a search",
     argument="out",
@@ -72,12 +73,16 @@ class TrialFolder:
                 write_json(marker, {"format": FORMAT, "format_version": FORMAT_VERSION, **content})
 
     @contextmanager
-    def trials_of(self, method: str, setup: Settings) -> Iterator[list[Trial]]:
-        """Holds the method for this process. `setup` is all else that its scores depend on."""
+    def trials_of(self, method: str, setup: Settings, digest_of_0_2: str) -> Iterator[list[Trial]]:
+        """Yields a method's trials, locked for this process. `setup` is all else that scores depend on."""
         path = self._path(method)
         with KIND.locked(self.folder, wait_seconds=math.inf, lock=f".locks/{path.stem}"):
             _, saved, trials = _read(path) if path.exists() else (method, setup, [])
-            if changed := differences(saved, plain(setup)):
+            if digest_of_0_2 and saved.get(CODE) == digest_of_0_2:
+                saved[CODE] = setup[CODE]
+                self.save(method, saved, trials)
+            edited = "its code was edited, or code that it uses" if saved.get(CODE) != setup[CODE] else ""
+            if changed := edited or differences(saved, plain(setup)):
                 raise RdcmhError(
                     f"{method} has changed since its trials in {self.folder}: {changed}. "
                     f"Delete {path} to search again, or use another `out`."

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
@@ -11,18 +11,21 @@ from rdcmh_jax.config.automatic import chosen_only
 from rdcmh_jax.config.baselines import with_released_keys
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
+from rdcmh_jax.data.dataset import reported
 from rdcmh_jax.data.fingerprint import fingerprint
-from rdcmh_jax.data.load import reported
-from rdcmh_jax.errors import RdcmhError, suggest
-from rdcmh_jax.evaluation.columns import HEADLINES, METRICS, Metric
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.evaluation.columns import HEADLINES, METRICS, Metric, find_metric
+from rdcmh_jax.evaluation.scoring import score
+from rdcmh_jax.experiments.attempts import attempt
 from rdcmh_jax.experiments.manifest import local_folder
-from rdcmh_jax.experiments.runner import Runner
 from rdcmh_jax.experiments.space import SearchSpace, import_optuna
 from rdcmh_jax.experiments.trial_report import write_trial_report
-from rdcmh_jax.experiments.trials import KIND, Trial, TrialFolder, best_trial, describe
+from rdcmh_jax.experiments.trials import CODE, KIND, Trial, TrialFolder, best_trial, describe
 from rdcmh_jax.methods.method import Method
 from rdcmh_jax.methods.registry import METHODS, NEED_LABELS, find_method
 from rdcmh_jax.printing import printable
+from rdcmh_jax.runs.own_code import Learner
+from rdcmh_jax.runs.reuse import Reuse
 
 logger = logging.getLogger(__name__)
 
@@ -32,12 +35,13 @@ ALL = "all"
 
 
 class Outcome(NamedTuple):
-    """`trials` has every method of the folder, and `asked` names this call's."""
+    """What a search found. `trials` and `titles` have every method of the folder, and `asked` this call's."""
 
     config_path: Path
     metric: Metric
     trials: dict[str, list[Trial]]
-    asked: list[str]
+    asked: dict[str, Learner]
+    titles: dict[str, str]
     headlines: Sequence[Metric]
     report_path: Path
 
@@ -49,23 +53,27 @@ def tune(
     methods: Sequence[str | Method] = (),
     trials: int = 20,
     metric: str = "",
+    encoders: Mapping[str, str] | None = None,
 ) -> Outcome:
     """Brings each method, or else the config's own, up to `trials` finished trials."""
     import_optuna()
     if not 0 <= trials <= MAX_TRIALS:
         raise RdcmhError(f"`trials` is a count from 0 to {MAX_TRIALS}, not {trials}.")
-    if metric and metric not in METRICS:
-        raise RdcmhError(f"`metric`: there is no metric '{metric}'. {suggest(metric, METRICS)}")
+    chosen = find_metric(metric) if metric else None
     found = [find_method(method) for method in methods or [config.method] if method != ALL]
-    folder, runner, config = TrialFolder(local_folder(out)), Runner(), chosen_only(config)
+    folder, reuse, config = TrialFolder(local_folder(out)), Reuse(), chosen_only(config)
     KIND.check(folder.folder)
     held_out = override(config, {"data.validation": True})
-    dataset = reported(runner.dataset(held_out.data))
+    dataset = reported(reuse.dataset(held_out.data))
     if ALL in methods:
-        found += [METHODS[name] for name in METHODS if dataset.train_labels.any() or name not in NEED_LABELS]
+        usable = (METHODS[name] for name in METHODS if dataset.train_labels.any() or name not in NEED_LABELS)
+        found += [method for method in usable if method.trains_networks or not encoders]
+    learners = {each.name: each for each in (Learner(method, encoders or {}) for method in found)}
+    for learner in learners.values():
+        learner.check(dataset)
     relevance = "label" if dataset.labels[dataset.query].any() else "pair"
-    goal = _goal(metric, relevance)
-    spaces = {method.name: SearchSpace(held_out, dataset, method) for method in found}
+    goal = _goal(chosen, relevance)
+    spaces = {name: SearchSpace(held_out, dataset, learner) for name, learner in learners.items()}
     folder.claim(config, goal.key, fingerprint(dataset))
     logger.info(
         "Searching by %s on %d validation rows, with %d left to train on.",
@@ -73,38 +81,45 @@ def tune(
     )
     try:
         for space in spaces.values():
-            _search(space, runner, folder, config, goal, trials)
+            _search(space, reuse, folder, config, goal, trials)
     except KeyboardInterrupt:
         raise KeyboardInterrupt("Stopped. Finished trials are kept: run the same command to go on.") from None
     finished = folder.write_config(config)
-    write_trial_report(folder.report_path, finished, goal, relevance)
-    return Outcome(folder.config_path, goal, finished, list(spaces), HEADLINES[relevance], folder.report_path)
+    titles = {name: learners[name].title if name in learners else name for name in finished}
+    if len(set(titles.values())) < len(titles):
+        titles = {name: name for name in finished}
+    write_trial_report(
+        folder.report_path, {titles[name]: own for name, own in finished.items()}, goal, relevance
+    )
+    return Outcome(
+        folder.config_path, goal, finished, learners, titles, HEADLINES[relevance], folder.report_path
+    )
 
 
-def _goal(metric: str, relevance: str) -> Metric:
-    if metric and relevance == "pair" and relevance not in METRICS[metric].shown_for:
+def _goal(chosen: Metric | None, relevance: str) -> Metric:
+    if chosen and relevance == "pair" and relevance not in chosen.shown_for:
         raise RdcmhError(
-            f"{metric} needs labels, and no validation row has one. Use `metric=pair_recall@10`."
+            f"{chosen.key} needs labels, and no validation row has one. Use `metric=pair_recall@10`."
         )
-    return METRICS[metric] if metric else HEADLINES[relevance][0]
+    return chosen or HEADLINES[relevance][0]
 
 
 def _search(
-    space: SearchSpace, runner: Runner, folder: TrialFolder, config: Config, goal: Metric, budget: int
+    space: SearchSpace, reuse: Reuse, folder: TrialFolder, config: Config, goal: Metric, budget: int
 ) -> None:
-    name = space.method.name
+    learner, name = space.learner, space.learner.name
     setup = {key: value for key, value in space.usual.items() if key not in INCIDENTAL and value is not None}
-    setup = with_released_keys(setup, name) | {"its code": space.method.code_digest}
-    with folder.trials_of(name, setup) as trials:
+    setup = with_released_keys(setup, name) | {CODE: learner.digest}
+    with folder.trials_of(name, setup, "" if learner.encoders else learner.method.code_digest) as trials:
         while len(trials) < budget:
             settings = _next_settings(space, trials)
             if settings is None:
-                logger.info("%s: there is nothing left to try after trial %d.", name, len(trials))
+                logger.info("%s: there is nothing left to try after trial %d.", learner.title, len(trials))
                 return
-            trials.append(_try(space, runner, settings, goal))
+            trials.append(_try(space, reuse, settings, goal))
             folder.save(name, setup, trials)
             folder.write_config(config)
-            _show(name, trials, budget)
+            _show(learner.title, trials, budget)
 
 
 def _next_settings(space: SearchSpace, trials: Sequence[Trial]) -> Settings | None:
@@ -120,13 +135,16 @@ def _next_settings(space: SearchSpace, trials: Sequence[Trial]) -> Settings | No
     return None
 
 
-def _try(space: SearchSpace, runner: Runner, settings: Settings, goal: Metric) -> Trial:
+def _try(space: SearchSpace, reuse: Reuse, settings: Settings, goal: Metric) -> Trial:
     start = time.perf_counter()
-    metrics, _, error, _ = runner.attempt(space.configured(settings), space.method, PROTOCOLS)
+    metrics, _, error, codes = attempt(space.configured(settings), space.learner, reuse)
+    results = [result for result in metrics.get("results", ()) if result["protocol"] in PROTOCOLS]
+    if codes and goal.cutoffs and goal.key not in results[0]:
+        results = score(codes, protocols=PROTOCOLS, cutoffs=goal.cutoffs)["results"]
     every: dict[str, dict[str, float]] = {}
-    for result in metrics.get("results", ()):
+    for result in results:
         name = f"{result['protocol']}, {result['query']} to {result['database']}"
-        for key in METRICS:
+        for key in (*METRICS, goal.key):
             if key in result:
                 every.setdefault(key, {})[name] = result[key]
     scores = every.get(goal.key, {})

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax.traverse_util import unflatten_dict
 from jaxtyping import Array
 
 from rdcmh_jax.errors import RdcmhError
@@ -18,6 +19,7 @@ from rdcmh_jax.training.loop import train_networks
 from rdcmh_jax.training.objective import Batch, Buffers, Terms
 from rdcmh_jax.training.problem import Fit, Problem
 from rdcmh_jax.training.recorder import Recorder
+from rdcmh_jax.user_code import blaming
 
 EXTRAS = ("features", "codes", "groups", "key", "parameters")
 # With a default, an argument of one of these names is an option like any other.
@@ -70,11 +72,15 @@ class LossFunction:
 
     def fit(self, problem: Problem, recorder: Recorder) -> Fit:
         config, rng = problem.config, np.random.default_rng([problem.config.seed, 2**31])
-        first = self.parameters and self.parameters(rng, config.bits, problem.labels.shape[1])
+        with blaming(self.parameters, f"The `parameters` of {self.name} failed"):
+            first = self.parameters and self.parameters(rng, config.bits, problem.labels.shape[1])
         objective = LossObjective(config.bits, self, config.options)
         trained = train_networks(problem, objective, recorder, first, self._first_state(problem, rng))
         codes = np.packbits(trained.targets > 0, axis=1) if "codes" in self.extras else None
-        return Fit(Model(config.method, config.bits, trained.towers, codes), trained.history)
+        model = Model(
+            config.method, config.bits, trained.towers, codes, parameters=_as_dicts(trained.parameters)
+        )
+        return Fit(model, trained.history)
 
     def _first_state(self, problem: Problem, rng: np.random.Generator) -> Any:
         if self.state is None:
@@ -87,7 +93,8 @@ class LossFunction:
             raise RdcmhError(
                 f"The `state` of {self.name} takes '{unknown[0]}'. It can name {', '.join(offered)}."
             )
-        state = self.state(**{name: offered[name] for name in asked if name in offered})
+        with blaming(self.state, f"The `state` of {self.name} failed"):
+            state = self.state(**{name: offered[name] for name in asked if name in offered})
         if not jax.tree.leaves(state):
             raise RdcmhError(f"The `state` of {self.name} must return an array, or a dict of arrays.")
         return jax.tree.map(lambda x: np.asarray(jnp.asarray(x)), state)
@@ -105,7 +112,8 @@ class LossObjective:
     def terms(self, batch: Batch, key: Array) -> Terms | tuple[Terms, Any]:
         offered = batch._asdict() | {"codes": batch.targets, "key": key}
         extras = {name: offered[name] for name in self.function.extras}
-        result = self.function.loss(batch.outputs, batch.labels, **extras, **self.options)
+        with blaming(self.function.loss, f"{self.function.name} failed"):
+            result = self.function.loss(batch.outputs, batch.labels, **extras, **self.options)
         if self.function.state is None:
             return self._by_query(result, batch)
         if not isinstance(result, tuple) or len(result) != 2:
@@ -136,6 +144,15 @@ class LossObjective:
         self, outputs: Mapping[str, np.ndarray], labels: np.ndarray, buffers: Buffers
     ) -> tuple[np.ndarray, Buffers]:
         return np.where(np.asarray(sum(outputs.values())) > 0, np.int8(1), np.int8(-1)), buffers
+
+
+def _as_dicts(tree: Any) -> Any:
+    """Returns a tree of arrays as a model saves it: nested dicts, with a list's items by number."""
+    flat = {
+        ("", *(jax.tree_util.keystr((key,), simple=True) for key in path)): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+    return unflatten_dict(flat).get("")
 
 
 def _digest(function: Callable[..., Any]) -> str:

@@ -30,5 +30,11 @@ def baseline(method: Method, ranges: Mapping[str, Range], *, supervised: bool) -
     defaults = ({} if supervised else WITHOUT_LABELS) | method.defaults
     # With no digest of its source, a run resumes after the package is upgraded.
     return dataclasses.replace(
-        method, fit=fit, defaults=defaults, data_defaults=regularisation, code_digest="", ranges=ranges
+        method,
+        fit=fit,
+        defaults=defaults,
+        data_defaults=regularisation,
+        code=(),
+        code_digest="",
+        ranges=ranges,
     )

@@ -38,7 +38,9 @@ class Method:
     space: Space = field(default_factory=dict)
     data_defaults: Callable[[Traits], Settings] = field(default=lambda traits: {}, repr=False)
     trains_networks: bool = True
-    code_digest: str = ""  # of a user's loss, so that a run is never resumed with another
+    title: str = ""  # what tables show, if it is not `name`
+    code: tuple[Any, ...] = field(default=(), repr=False)  # a user's functions: if they change, so do results
+    code_digest: str = ""  # the hash of the loss alone, by which folders of version 0.2 know it
     ranges: Mapping[str, Range] = field(default_factory=dict, repr=False)  # of the options, by name
 
     @classmethod
@@ -68,7 +70,8 @@ class Method:
             space: What `rdcmh tune` searches: by dotted key, a list of choices, or a range `(low, high)` or
                 `(low, high, "log")`.
             parameters: `parameters(rng, bits, labels)` gives the first values of arrays that the loss
-                trains, such as a proxy for each label, from a NumPy generator and the two counts.
+                trains, such as a proxy for each label, from a NumPy generator and the two counts. Their
+                last values are saved with the model, as `Model.parameters`.
             state: Gives the first values of arrays that last from step to step, such as a memory bank. It
                 gets those of `rng`, `bits`, `labels`, `rows` (the count of training rows), `modalities` and
                 the options that it names. The loss then takes `state`, and returns `(loss, next state)`.
@@ -80,5 +83,7 @@ class Method:
             function.fit,
             own | (defaults or {}),
             space or {},
+            title=name or "",
+            code=(loss, parameters, state),
             code_digest=function.digest,
         )

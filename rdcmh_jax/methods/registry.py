@@ -1,11 +1,8 @@
 """Every method by name."""
 
 import dataclasses
-import runpy
-from functools import cache
-from pathlib import Path
 
-from rdcmh_jax.errors import RdcmhError, not_found, suggest
+from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.methods import (
     cca_itq,
     cdq,
@@ -25,6 +22,7 @@ from rdcmh_jax.methods import (
     ucch,
 )
 from rdcmh_jax.methods.method import Method
+from rdcmh_jax.user_code import is_reference, load_object
 
 _NEED_LABELS = (
     cmssh.METHOD,
@@ -62,23 +60,9 @@ def find_method(method: str | Method) -> Method:
         )
     if method in METHODS:
         return METHODS[method]
-    file, _, name = method.rpartition(":")
-    if not file.endswith(".py"):
+    if not is_reference(method):
         raise RdcmhError(f"method cannot be '{method}'. {suggest(method, METHODS)} Your own is FILE.py:NAME.")
-    if not Path(file).is_file():
-        raise RdcmhError(f"method: there is {not_found('file', Path(file))}")
-    return _from_file(file, name, Path(file).resolve(), Path(file).stat().st_mtime_ns)
-
-
-@cache
-def _from_file(file: str, name: str, *version: object) -> Method:
-    try:
-        names = runpy.run_path(file)
-    except Exception as error:
-        raise RdcmhError(f"{file}: {type(error).__name__}: {error}") from error
-    if name not in names:
-        offered = [key for key, value in names.items() if isinstance(value, Method)]
-        raise RdcmhError(f"{file} defines no '{name}'. {suggest(name, offered) if offered else ''}".strip())
-    method = names[name] if isinstance(names[name], Method) else Method.from_loss(names[name])
-    # Under this name, a run's config.json finds it again.
-    return dataclasses.replace(method, name=f"{file}:{name}")
+    own = load_object(method, lambda value: isinstance(value, Method))
+    own = own if isinstance(own, Method) else Method.from_loss(own)
+    # Under this name, a run's config.json finds it again. No row may pass for a built-in method.
+    return dataclasses.replace(own, name=method, title="" if own.title in METHODS else own.title)

@@ -30,7 +30,7 @@ VECTOR = "vector"
 class Model:
     """Encodes new rows, preprocessing included. Get one from `train` or `load_model`.
 
-    `method`, `bits`, `modalities`, `encode`, `outputs` and `save` are public; the rest is internal.
+    `method`, `bits`, `modalities`, `parameters`, `encode`, `outputs` and `save` are public.
     """
 
     method: str
@@ -41,6 +41,7 @@ class Model:
     fusion_offset: np.ndarray | None = None  # given, outputs are log-odds and `fuse` adds them less this
     hasher: Hasher | None = None  # given, it makes the codes, in place of signs or codebooks
     copies_weights: bool = False  # whether every save copies the files that its towers name
+    parameters: Any = None  # what a loss learned besides the networks: an array, or dicts of arrays
 
     def __repr__(self) -> str:
         return f"Model(method={self.method!r}, bits={self.bits}, modalities={self.modalities})"
@@ -95,6 +96,8 @@ class Model:
         """The settings and the arrays that are saved."""
         towers = [tower.parts() for tower in self.towers.values()]
         arrays = {name: getattr(self, name) for name in OPTIONAL_ARRAYS if getattr(self, name) is not None}
+        if self.parameters is not None:
+            arrays["parameters"] = self.parameters
         arrays["towers"] = {str(index): own for index, (_, own) in enumerate(towers)}
         described = [{"name": name, **own} for name, (own, _) in zip(self.towers, towers, strict=True)]
         settings = {"method": self.method, "bits": self.bits, "towers": described}
@@ -155,7 +158,7 @@ def load_model(path: str | os.PathLike, *, encoders: Mapping[str, Any] | None = 
                 towers[name] = replace(
                     tower, extractor=tower.extractor.with_copies(folder.resolve() / COPIES)
                 )
-        optional = {name: arrays.get(name) for name in OPTIONAL_ARRAYS}
+        optional = {name: arrays.get(name) for name in (*OPTIONAL_ARRAYS, "parameters")}
         hasher = Hasher.from_parts(settings["hasher"], arrays["hasher"]) if "hasher" in settings else None
         return Model(
             settings["method"], settings["bits"], towers, **optional, hasher=hasher, copies_weights=has_copies

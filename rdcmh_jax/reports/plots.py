@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rdcmh_jax.evaluation.codes import Codes
+from rdcmh_jax.evaluation.retrieval import lookup_curve
 from rdcmh_jax.reports.page import Html
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ USAGES = {
 
 
 def plot_svg(draw: Callable[["Axes"], None], *, size: tuple[float, float] = (4.2, 3.2)) -> Html:
-    """What `draw` puts on fresh axes of `size` inches, with a legend of whatever it labels."""
+    """Returns what `draw` puts on fresh axes of `size` inches, with a legend of whatever it labels."""
     import matplotlib
     from cycler import cycler
     from matplotlib.figure import Figure
@@ -97,35 +98,56 @@ def series_style(number: int) -> dict[str, Any]:
     }
 
 
+def _layered_style(number: int, size: float = 4.0) -> dict[str, Any]:
+    """Returns a style that leaves earlier series visible: dashes and open markers over a solid line."""
+    if not number:
+        return {"color": COLORS[0], "marker": "o", "markersize": size, "linewidth": 2.0}
+    dashes = (number, (3, 2)), (number, (1, 2)), (number, (5, 2, 1, 2))
+    open_markers = {"markerfacecolor": "none", "markersize": size + 2, "markeredgewidth": 0.9}
+    return series_style(number) | open_markers | {"linestyle": dashes[(number - 1) % 3], "linewidth": 1.5}
+
+
 def loss_plot(steps: Sequence[float], series: Mapping[str, Sequence[float]]) -> Html:
+    """Plots each series. Terms that coincide, or that differ greatly in size, all stay visible."""
+
     def draw(axes: "Axes") -> None:
-        for name, values in series.items():
-            axes.plot(steps, values, label=name, marker="o" if len(steps) < 30 else None)
+        for number, (name, values) in enumerate(series.items()):
+            style = _layered_style(number) | ({} if len(steps) < 30 else {"marker": None})
+            axes.plot(steps, values, label=name, **style)
+        sizes = [abs(values[-1]) for values in series.values() if values[-1]]
+        if sizes and max(sizes) > 10 * min(sizes):  # on a linear scale the small terms would lie on one line
+            positive = all(x > 0 for values in series.values() for x in values)
+            axes.set_yscale("log") if positive else axes.set_yscale("symlog", linthresh=min(sizes))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
         axes.set(xlabel="step", ylabel="loss")
 
     return plot_svg(draw, size=(5.6, 3.2))
 
 
 def precision_recall_plot(results: Sequence[Mapping[str, Any]]) -> Html:
-    """A line a direction, with a point for each Hamming radius."""
+    """Plots a line for each direction, with a point for each Hamming radius."""
 
     def draw(axes: "Axes") -> None:
-        for result in results:
-            curves = result["curves"]
-            axes.plot(curves["recall"], curves["precision"], marker="o", label=direction(result))
-        axes.axhline(results[0]["chance"]["precision@100"], label="chance", **CHANCE_LINE)
+        for number, result in enumerate(results):
+            curve = lookup_curve(result)
+            axes.plot(curve["recall"], curve["precision"], label=direction(result), **_layered_style(number))
+        answerable = results[0]["curves"]["answered"][-1] or 1
+        axes.axhline(results[0]["chance"]["precision@100"] / answerable, label="chance", **CHANCE_LINE)
         axes.set(xlabel="recall", ylabel="precision", xlim=(-0.02, 1.02), ylim=(0, 1.02))
 
     return plot_svg(draw)
 
 
 def top_plot(results: Sequence[Mapping[str, Any]], metric: str, cutoffs: Sequence[int]) -> Html:
-    """A line a direction: `metric` over the first k results."""
+    """Plots `metric` over the first k results, with a line for each direction."""
 
     def draw(axes: "Axes") -> None:
         keys = [f"{metric}@{k}" for k in cutoffs]
-        for result in results:
-            axes.plot(cutoffs, [result[key] for key in keys], marker="o", label=direction(result))
+        for number, result in enumerate(results):
+            axes.plot(
+                cutoffs, [result[key] for key in keys], label=direction(result), **_layered_style(number)
+            )
         axes.plot(cutoffs, [results[0]["chance"][key] for key in keys], label="chance", **CHANCE_LINE)
         axes.set(xlabel="k", ylabel=f"{metric.replace('_', ' ')}@k", xscale="log", ylim=(0, 1.02))
         axes.set_xticks(cutoffs, [str(k) for k in cutoffs])
@@ -135,12 +157,14 @@ def top_plot(results: Sequence[Mapping[str, Any]], metric: str, cutoffs: Sequenc
 
 
 def usage_plot(codes: Codes) -> Html:
-    """`Coder.usage` of each modality's database codes, or of its queries' where there are none."""
+    """Plots `Coder.usage` of each modality's database codes, or of its queries' where there are none."""
     usage = USAGES[codes.coder.ranking]
 
     def draw(axes: "Axes") -> None:
-        for name, code in (codes.query | {n: c for n, c in codes.database.items() if len(c)}).items():
-            axes.plot(codes.coder.usage(code), marker="o", markersize=4, linestyle="none", label=name)
+        shown = codes.query | {name: code for name, code in codes.database.items() if len(code)}
+        for number, (name, code) in enumerate(shown.items()):
+            style = _layered_style(number, 3.5 if number == 0 else 5) | {"linestyle": "none"}
+            axes.plot(codes.coder.usage(code), label=name, **style)
         axes.axhline(usage.best, **CHANCE_LINE)
         axes.set(xlabel=usage.part, ylabel=usage.measure, ylim=(-0.04, 1.04))
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)

@@ -13,8 +13,6 @@ from rdcmh_jax.evaluation.retrieval import CUTOFFS, PAIR_CUTOFFS
 from rdcmh_jax.reports import plots
 from rdcmh_jax.reports.page import Html, write_template
 
-PROTOCOL_WORDS = columns.PROTOCOL_MEANINGS
-
 
 def write_report(
     path: Path | str,
@@ -26,7 +24,7 @@ def write_report(
     history: Mapping[str, Sequence[float]],
     warnings: Sequence[str],
 ) -> None:
-    """`history` holds "step", "loss" and a series for each term, or nothing for a closed-form method."""
+    """Writes the page. `history` has "step", "loss" and each term, or nothing for a closed-form method."""
     curve, curves = _curves(metrics)
     write_template(
         path,
@@ -34,6 +32,7 @@ def write_report(
         title=title,
         metrics=metrics,
         sizes=_sizes(codes),
+        counts=_counts(metrics),
         warnings=warnings,
         columns=columns.score_columns(metrics),
         headline=columns.HEADLINES[metrics["relevance"]][0],
@@ -59,6 +58,21 @@ def _sizes(codes: Codes) -> Iterator[str]:
         yield f"{len(labels):,} {name}{pictures}"
 
 
+def _counts(metrics: Mapping[str, Any]) -> list[str]:
+    """Returns a sentence for each protocol's sizes, or for each direction's where those differ."""
+    directions: dict[tuple[str, str], list[str]] = {}
+    for result in metrics["results"]:
+        sizes = f"{result['queries']:,} queries search {result['database_items']:,} items"
+        if lost := result["queries_without_relevant"]:
+            sizes += f", and {lost:,} of the queries have nothing relevant"
+        directions.setdefault((result["protocol"], sizes), []).append(plots.direction(result))
+    protocols = [protocol for protocol, _ in directions]
+    return [
+        ", ".join([protocol, *own * (protocols.count(protocol) > 1)]) + f": {sizes}."
+        for (protocol, sizes), own in directions.items()
+    ]
+
+
 def _meanings(metrics: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     for protocol in dict.fromkeys(result["protocol"] for result in metrics["results"]):
         yield protocol, columns.PROTOCOL_MEANINGS[protocol]
@@ -77,7 +91,7 @@ def _losses(history: Mapping[str, Sequence[float]]) -> list[tuple[str, Html]]:
 
 
 def _curves(metrics: Mapping[str, Any]) -> tuple[str, list[tuple[str, Html]]]:
-    """What is drawn, and a plot for each protocol."""
+    """Returns what is drawn, and a plot for each protocol."""
     by_protocol: dict[str, list[Mapping[str, Any]]] = {}
     for result in metrics["results"]:
         by_protocol.setdefault(result["protocol"], []).append(result)

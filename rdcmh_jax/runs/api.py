@@ -13,11 +13,12 @@ from rdcmh_jax.config.overrides import flatten, override
 from rdcmh_jax.config.schema import Config
 from rdcmh_jax.data.dataset import Dataset, validation_version, with_hidden_labels
 from rdcmh_jax.data.load import load_dataset
-from rdcmh_jax.encoders.user_module import check_module
-from rdcmh_jax.errors import RdcmhError, suggest
+from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.methods.method import Method
 from rdcmh_jax.methods.registry import find_method
 from rdcmh_jax.model.model import Model
+from rdcmh_jax.runs.own_code import Learner
+from rdcmh_jax.runs.reuse import Reuse
 from rdcmh_jax.runs.run import Run, run_in_memory, run_in_workdir
 from rdcmh_jax.runs.scoring import check_sound
 
@@ -41,6 +42,7 @@ def fit(
     encoders: Mapping[str, Any] | None = None,
     workdir: str | os.PathLike | None = None,
     overwrite: bool = False,
+    reuse: Reuse | None = None,
 ) -> Run:
     """Trains a model and scores it. Signs of collapse are logged, and left in `metrics["warnings"]`.
 
@@ -52,26 +54,23 @@ def fit(
         workdir: A folder for checkpoints and results, from which the same call resumes. Without one,
             nothing is written but the caches of features and downloads.
         overwrite: Whether to replace another run in `workdir`.
+        reuse: Internal. The cache through which the runs of `tune` and `reproduce` share their features.
     """
     _require_one_host()
-    settings, modules = settings or {}, dict(encoders or {})
+    settings = settings or {}
     config = override(Config() if isinstance(data, Dataset) else _as_config(data), settings)
     found = find_method(config.method if method is None else method)
     if settings.get("method", found.name) != found.name:
         raise RdcmhError(f"`method` is {found.name}, and `settings` names {settings['method']}. Give one.")
-    dataset = _adapted(data, config.data) if isinstance(data, Dataset) else load_dataset(config.data)
-    for name, module in modules.items():
-        check_module(module)
-        if name not in dataset.modalities:
-            raise RdcmhError(
-                f"`encoders`: the data has no modality '{name}'. {suggest(name, dataset.modalities)}"
-            )
-        if not found.trains_networks:
-            raise RdcmhError(f"{found.name} trains no network, so it takes no `encoders`.")
-    if workdir is None:
-        run: Run | None = run_in_memory(config, dataset, found, modules)
+    learner = Learner(found, dict(encoders or {}))
+    if isinstance(data, Dataset):
+        dataset, reuse = _adapted(data, config.data), None
     else:
-        run = run_in_workdir(config, os.fspath(workdir), dataset, found, modules, overwrite=overwrite)
+        dataset = reuse.dataset(config.data) if reuse else load_dataset(config.data)
+    if workdir is None:
+        run: Run | None = run_in_memory(config, dataset, learner, reuse)
+    else:
+        run = run_in_workdir(config, os.fspath(workdir), dataset, learner, overwrite=overwrite)
     assert run is not None
     for sign in run.metrics["warnings"]:
         logger.warning("Training collapsed: %s", sign)

@@ -1,13 +1,14 @@
 """From a data set to the problem that a method solves. All is fitted on the training rows alone."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from rdcmh_jax.config.schema import Config, EncoderConfig
 from rdcmh_jax.data.dataset import Dataset
-from rdcmh_jax.data.modalities import Features, Modality
+from rdcmh_jax.data.modalities import Features
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.model.extractor import fit_extractor
 from rdcmh_jax.model.scaler import fit_scaler, sample_rows
@@ -15,18 +16,25 @@ from rdcmh_jax.runs.encoder_defaults import resolve_encoder
 from rdcmh_jax.training.problem import Problem, View
 
 
-def prepare(config: Config, dataset: Dataset, modules: Mapping[str, Any] | None = None) -> Problem:
-    """`config` is resolved, but for what differs among further modalities."""
+def prepare(
+    config: Config,
+    dataset: Dataset,
+    modules: Mapping[str, Any] | None = None,
+    view_of: Callable[[EncoderConfig, str, Dataset], View] | None = None,
+) -> Problem:
+    """Returns the problem for a resolved config. `view_of` stands in for `make_view`, to cache it."""
     views = {}
-    for name, modality in dataset.modalities.items():
+    for name in dataset.modalities:
         module = (modules or {}).get(name)
         encoder = resolve_encoder(config.encoder(name), dataset, name, has_module=module is not None)
-        views[name] = _view(encoder, name, modality, dataset.train, module)
+        views[name] = dataclasses.replace((view_of or make_view)(encoder, name, dataset), module=module)
     groups = np.arange(len(dataset.train)) if dataset.groups is None else dataset.groups[dataset.train]
     return Problem(config, views, dataset.train_labels, groups)
 
 
-def _view(config: EncoderConfig, name: str, source: Modality, rows: np.ndarray, module: Any) -> View:
+def make_view(config: EncoderConfig, name: str, dataset: Dataset) -> View:
+    """Extracts and scales one modality's features of the training rows."""
+    source, rows = dataset.modalities[name], dataset.train
     if not isinstance(source, Features):
         source, rows = source.take(rows), np.arange(len(rows))
     extractor = fit_extractor(
@@ -44,4 +52,4 @@ def _view(config: EncoderConfig, name: str, source: Modality, rows: np.ndarray, 
         raise RdcmhError(
             f"Every training row has the same {name} features, so there is nothing to learn from."
         )
-    return View(config, source, matrix, rows, extractor, fit_scaler(sample, config.scaling), module)
+    return View(config, source, matrix, rows, extractor, fit_scaler(sample, config.scaling))

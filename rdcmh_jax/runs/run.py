@@ -1,11 +1,10 @@
 """A whole run: data in; a model, codes, scores and a report out."""
 
 import dataclasses
-import hashlib
 import logging
-import re
 import time
-from collections.abc import Mapping
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,20 +23,21 @@ from rdcmh_jax.files import write_json
 from rdcmh_jax.methods.method import Method
 from rdcmh_jax.methods.registry import find_method
 from rdcmh_jax.model.model import Model
+from rdcmh_jax.printing import printable
 from rdcmh_jax.remote import as_path
 from rdcmh_jax.reports.report import write_report
 from rdcmh_jax.runs.defaults import resolve
 from rdcmh_jax.runs.method_settings import unread_settings
+from rdcmh_jax.runs.own_code import OWN_CODE, Learner
 from rdcmh_jax.runs.preparing import prepare
-from rdcmh_jax.runs.scoring import OWN_CODE, evaluate
+from rdcmh_jax.runs.reuse import Reuse, without_progress
+from rdcmh_jax.runs.scoring import evaluate
 from rdcmh_jax.runs.workdir import RUNS, Workdir
 from rdcmh_jax.training import hosts
 from rdcmh_jax.training.problem import Fit, History, Problem
 from rdcmh_jax.training.recorder import Recorder
 
 logger = logging.getLogger(__name__)
-
-Modules = Mapping[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,68 +64,65 @@ class Run:
 
 
 def run_in_memory(
-    config: Config,
-    dataset: Dataset | None = None,
-    method: Method | None = None,
-    modules: Modules | None = None,
+    config: Config, dataset: Dataset | None = None, learner: Learner | None = None, reuse: Reuse | None = None
 ) -> Run:
     """Trains and scores, and writes nothing. Signs of collapse are left in `metrics["warnings"]`."""
-    method, modules = method or find_method(config.method), modules or {}
+    learner = learner or Learner(find_method(config.method))
     dataset = load_dataset(config.data) if dataset is None else dataset
-    config = _settle(config, dataset, method, modules)
-    fit, seconds = timed_fit(method, prepare(config, dataset, modules), Recorder())
-    return Run(config, dataset, fit.model, *evaluate(fit.model, dataset), fit.history, seconds)
+    config = _settle(config, dataset, learner)
+    problem = prepare(config, dataset, learner.modules, reuse and partial(reuse.view, config))
+    quietly = without_progress if reuse else nullcontext
+    with quietly():
+        fit, seconds = _train(
+            learner.method, problem, reuse.recorder(problem, dataset) if reuse else Recorder()
+        )
+    scored = reuse.shortened(fit.model, problem, dataset) if reuse else (fit.model, dataset)
+    with quietly():
+        return Run(config, dataset, fit.model, *evaluate(*scored), fit.history, seconds)
 
 
 def run_in_workdir(
     config: Config,
     workdir: str | Path | None = None,
     dataset: Dataset | None = None,
-    method: Method | None = None,
-    modules: Modules | None = None,
+    learner: Learner | None = None,
     *,
     overwrite: bool = False,
 ) -> Run | None:
     """Trains or resumes, and writes the results. Hosts other than the first return None."""
-    method, modules = method or find_method(config.method), modules or {}
+    learner = learner or Learner(find_method(config.method))
     location = as_path(workdir) if workdir else None  # a bad address is refused before any data is read
     dataset = load_dataset(config.data) if dataset is None else dataset
     config = override(config, {"name": config.name or dataset.name})
     with Workdir(location or RUNS / config.name, overwrite=overwrite) as folder:
-        config = _settle(config, dataset, method, modules, folder.saved_config())
-        recorder = folder.claim(config, fingerprint(dataset) | _own_code(method, modules))
-        _describe(config, dataset)
-        fit, seconds = timed_fit(method, prepare(config, dataset, modules), recorder)
+        config = _settle(config, dataset, learner, folder.saved_config())
+        own_code = {OWN_CODE: learner.digest} if learner.digest else {}
+        renamed = {learner.workdir_digest_of_0_2: learner.digest}
+        recorder = folder.claim(config, fingerprint(dataset) | own_code, renamed)
+        _describe(config, dataset, learner.title)
+        fit, seconds = _train(learner.method, prepare(config, dataset, learner.modules), recorder)
         if not hosts.is_writer():
             return None
         with folder.results() as results:
             fit.model.save(results / "model", overwrite=True)
             run = Run(config, dataset, fit.model, *evaluate(fit.model, dataset), fit.history, seconds)
-            _write_scores(results, run)
+            _write_scores(results, run, learner.title)
     return dataclasses.replace(run, workdir=folder.path)
 
 
-def _settle(
-    config: Config, dataset: Dataset, method: Method, modules: Modules, saved: Config | None = None
-) -> Config:
-    config = resolve(config, dataset, method, modules, saved)
-    for sentence in unread_settings(config, dataset, method, modules):
+def _settle(config: Config, dataset: Dataset, learner: Learner, saved: Config | None = None) -> Config:
+    learner.check(dataset)
+    config = resolve(learner.with_tuned_defaults(config), dataset, learner.method, learner.modules, saved)
+    for sentence in unread_settings(config, dataset, learner.method, learner.modules):
         logger.warning("%s", sentence)
     return config
 
 
-def _own_code(method: Method, modules: Modules) -> dict[str, str]:
-    if not method.code_digest and not modules:
-        return {}
-    # A function's address, which a module's repr may show, changes from one process to the next.
-    described = re.sub(r" at 0x\w+", "", f"{method.code_digest}{sorted(modules.items())}")
-    return {OWN_CODE: hashlib.sha256(described.encode()).hexdigest()[:32]}
-
-
-def timed_fit(method: Method, problem: Problem, recorder: Recorder) -> tuple[Fit, float]:
+def _train(method: Method, problem: Problem, recorder: Recorder) -> tuple[Fit, float]:
+    """Returns what the method fitted, and the seconds that it took."""
     start = time.perf_counter()
     fit = method.fit(problem, recorder)
-    seconds = time.perf_counter() - start
+    seconds = time.perf_counter() - start + recorder.seconds_spared
     weights = jax.tree.leaves([tower.head.weights for tower in fit.model.towers.values()])
     if not all(np.isfinite(leaf).all() for leaf in weights):
         raise TrainingError(
@@ -134,13 +131,13 @@ def timed_fit(method: Method, problem: Problem, recorder: Recorder) -> tuple[Fit
     return fit, seconds
 
 
-def _write_scores(folder: Path, run: Run) -> None:
+def _write_scores(folder: Path, run: Run, method: str) -> None:
     write_codes(folder / "codes.npz", run.codes)
     write_json(folder / "metrics.json", run.metrics)
     settings = dataclasses.asdict(dataclasses.replace(run.config, defaults={}, automatic={}))
     write_report(
         folder / "report.html",
-        title=f"{run.config.name}: {run.config.method}, {run.config.bits} bits",
+        title=f"{run.config.name}: {method}, {run.config.bits} bits",
         config={name: value for name, value in settings.items() if value != {}},
         metrics=run.metrics,
         codes=run.codes,
@@ -149,7 +146,7 @@ def _write_scores(folder: Path, run: Run) -> None:
     )
 
 
-def _describe(config: Config, dataset: Dataset) -> None:
+def _describe(config: Config, dataset: Dataset, method: str) -> None:
     logger.info(
         "%s: %d training rows (%d labeled), %d queries, %d in the database. %s, %d bits, on %d %s device(s).",
         dataset.name,
@@ -157,7 +154,7 @@ def _describe(config: Config, dataset: Dataset) -> None:
         dataset.train_labels.any(axis=1).sum(),
         len(dataset.query),
         len(dataset.database),
-        config.method,
+        printable(method),
         config.bits,
         jax.device_count(),
         jax.default_backend(),

@@ -1,5 +1,6 @@
 """Scores a trained model on its data."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +17,26 @@ from rdcmh_jax.evaluation.scoring import score
 from rdcmh_jax.model.model import Model, load_model
 from rdcmh_jax.remote import as_path, local_copy
 from rdcmh_jax.runs.encoding import encode_dataset
+from rdcmh_jax.runs.own_code import OWN_CODE
 from rdcmh_jax.runs.workdir import data_differences
 
-OWN_CODE = "your own code"
-"""The part of a run's fingerprint that covers the user's loss and modules."""
 
-
-def evaluate(model: Model, dataset: Dataset) -> tuple[Codes, dict[str, Any]]:
+def evaluate(model: Model, dataset: Dataset, cutoffs: Sequence[int] = ()) -> tuple[Codes, dict[str, Any]]:
     codes = encode_dataset(model, dataset)
-    metrics = score(codes)
+    metrics = score(codes, cutoffs=cutoffs)
     return codes, metrics | {"method": model.method, "warnings": collapse_signs(codes, metrics)}
 
 
-def evaluate_workdir(workdir: str | Path, data_overrides: Settings) -> dict[str, Any]:
-    """Encodes the run's data again with its saved model, and scores it."""
+def evaluate_workdir(
+    workdir: str | Path,
+    data_overrides: Settings,
+    encoders: Mapping[str, Any] | None = None,
+    cutoffs: Sequence[int] = (),
+) -> dict[str, Any]:
+    """Encodes the run's data again with its saved model, and scores it. The run's loss is not needed."""
     local = local_copy(workdir)
-    model, data = load_model(local), override(load_config(local / "config.json"), data_overrides).data
+    model = load_model(local, encoders=encoders)
+    data = override(load_config(local / "config.json"), data_overrides).data
     saved_codes = f"To score the saved codes, give `codes` {as_path(workdir) / 'codes.npz'}."
     if not data.name and not data.paths:
         raise RdcmhError(f"{workdir} was trained on arrays in memory. {saved_codes}")
@@ -40,7 +45,7 @@ def evaluate_workdir(workdir: str | Path, data_overrides: Settings) -> dict[str,
         raise RdcmhError(
             f"The data differs from what {workdir} was trained on, in {', '.join(parts)}. {saved_codes}"
         )
-    return evaluate(model, dataset)[1]
+    return evaluate(model, dataset, cutoffs)[1]
 
 
 def check_sound(metrics: dict[str, Any]) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
@@ -16,6 +16,7 @@ from rdcmh_jax.data.fingerprint import differing_parts
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.files import cache_dir, read_json, write_json
 from rdcmh_jax.remote import as_path, explaining_failure, is_remote
+from rdcmh_jax.runs.own_code import OWN_CODE
 from rdcmh_jax.runs.run_files import REPLACEMENT, RESULTS, RUN, recognised_files
 from rdcmh_jax.training import hosts
 from rdcmh_jax.training.checkpoints import saved_steps
@@ -50,20 +51,24 @@ class Workdir:
         self._stack.close()
 
     def saved_config(self) -> Config | None:
-        """The config of the run that `claim` would go on with, if there is one."""
+        """Returns the config of the run that `claim` would go on with, if there is one."""
         file = self.path / "config.json"
         resumes = not self._overwrite and _has_work(self._root)
         tree = hosts.json_from_writer(lambda: _read(file) if resumes else None)
         return None if tree is None else config_from_json(tree, file)
 
-    def claim(self, config: Config, data: dict[str, str]) -> Recorder:
-        """`data` holds a hash for each part of the data, and of the user's own code."""
-        hosts.writer_does(lambda: self._claim(config, data))
+    def claim(self, config: Config, data: dict[str, str], renamed: dict[str, str]) -> Recorder:
+        """Takes the folder for a run, and returns what records its progress there.
+
+        `data` holds a hash for each part of the data, and of the user's own code. `renamed` gives today's
+        hash for one that an earlier version would have saved.
+        """
+        hosts.writer_does(lambda: self._claim(config, data, renamed))
         return Recorder(self._run, config.train.checkpoint_seconds)
 
     @contextmanager
     def results(self) -> Iterator[Path]:
-        """A local folder, in which the writer puts model/, codes.npz, metrics.json and report.html."""
+        """Yields a local folder, in which the writer puts model/, codes.npz, metrics.json and report.html."""
         with self._run.writing() as local:
             yield local
             model_files = {file.name for file in (local / "model").iterdir()}
@@ -87,9 +92,9 @@ class Workdir:
                 self._stack.enter_context(RUN.claim(self.path))
         self._root.ledger.open(lambda: recognised_files(self.path))
 
-    def _claim(self, config: Config, data: dict[str, str]) -> None:
+    def _claim(self, config: Config, data: dict[str, str], renamed: dict[str, str]) -> None:
         self._root.ledger.check_free(["config.json", *RESULTS])
-        self._run, resumes = self._choose(config, data)
+        self._run, resumes = self._choose(lambda run: _difference(run, config, data, renamed))
         if not resumes:
             self._run.remove(set(self._run.names()) - {"data.json"})
         # data.json first: it is what shows that the folder is a run's.
@@ -97,15 +102,15 @@ class Workdir:
             with self._run.writing() as local:
                 write_json(local / name, content)
 
-    def _choose(self, config: Config, data: dict[str, str]) -> tuple[Folder, bool]:
-        """Where to train, and whether to go on from what is there."""
+    def _choose(self, difference_of: Callable[[Folder], str]) -> tuple[Folder, bool]:
+        """Returns where to train, and whether to go on from what is there."""
         stopped = _has_work(self._replacement)
-        goes_on = stopped and not _difference(self._replacement, config, data)
+        goes_on = stopped and not difference_of(self._replacement)
         if not _has_work(self._root):
             return (self._replacement, True) if goes_on else (self._root, False)
         if self._overwrite:
             return self._replacement, goes_on
-        if not (difference := _difference(self._root, config, data)):
+        if not (difference := difference_of(self._root)):
             return self._root, True
         if goes_on:
             return self._replacement, True
@@ -148,15 +153,18 @@ def _collapsed(run: Folder) -> bool:
         return False
 
 
-def _difference(run: Folder, config: Config, data: dict[str, str]) -> str:
-    """How the saved run differs from the one asked for, if it cannot be resumed as that."""
+def _difference(run: Folder, config: Config, data: dict[str, str], renamed: dict[str, str]) -> str:
+    """Returns how the saved run differs from the one asked for, if it cannot be resumed as that."""
     file = run.path / "config.json"
     saved, wanted = flatten(config_from_json(_read(file), file)), flatten(config)
     changed = [key for key in wanted if key not in MAY_CHANGE and saved.get(key) not in (None, wanted[key])]
     if changed:
         named = ", ".join(f"{key} was {saved[key]} and is now {wanted[key]}" for key in changed[:3])
         return f"with another config: {named}"
-    if parts := data_differences(run.path, data):
+    hashes = {part: renamed.get(str(each), each) for part, each in _read(run.path / "data.json").items()}
+    if (parts := differing_parts(hashes, data)) == [OWN_CODE]:
+        return "from before your own code changed: its loss, its `encoders` or something that they use"
+    if parts:
         return f"on other data: it differs in {', '.join(parts)}"
     if wanted["train.steps"] < saved["train.steps"]:
         return f"of {saved['train.steps']} train.steps, which can only grow"

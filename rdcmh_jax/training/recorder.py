@@ -36,6 +36,7 @@ class Recorder:
         self._run, self._interval = run, checkpoint_seconds
         self._saved_step, self._saved_at = 0, time.monotonic()
         self._signal = 0
+        self.seconds_spared = 0.0  # the cost of what `once` took from other runs
         self._board: _Board | None = None
 
     def once(self, name: str, compute: Callable[[], Arrays]) -> Arrays:

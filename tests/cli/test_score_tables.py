@@ -1,10 +1,8 @@
-import argparse
 import json
 
 import numpy as np
 import pytest
 
-from rdcmh_jax.cli import eval as eval_command
 from rdcmh_jax.cli.tables import format_scores, format_table
 from rdcmh_jax.evaluation.codes import Codes
 from rdcmh_jax.evaluation.scoring import score
@@ -66,12 +64,20 @@ def test_own_pair_recall_stands_beside_the_label_metrics_and_notes_below():
     assert lines[-1].startswith("120 items share 2 image codes")
 
 
-def test_collapsed_codes_of_another_method_get_the_warning_that_training_gives(tmp_path, capsys, caplog):
+def test_collapsed_codes_of_another_method_get_the_warning_that_training_gives(tmp_path, rdcmh):
     classes = np.arange(40) // 10
     np.savez(tmp_path / "a.npz", qBX=np.ones((40, 8)), rBY=np.ones((40, 8)), qL=classes, rL=classes)
-    eval_command.run(argparse.Namespace(codes=tmp_path / "a.npz", json=True))
-    assert (
-        "100% of the database has one and the same text code."
-        in json.loads(capsys.readouterr().out)["warnings"]
-    )
-    assert "100% of the queries have one and the same image code" in caplog.text
+    status, output, errors = rdcmh("eval", "--codes", tmp_path / "a.npz", "--json")
+    assert status == 0
+    assert "100% of the database has one and the same text code." in json.loads(output)["warnings"]
+    assert "100% of the queries have one and the same image code" in errors
+
+
+def test_a_flag_assigns_variables_and_another_adds_a_cut_off(tmp_path, rdcmh):
+    database = [[1, 1], [1, -1], [-1, -1]]
+    np.savez(tmp_path / "a.npz", a=[[1, 1]], b=database, c=[[1, 0]], d=[[1, 0], [0, 1], [1, 0]], epoch=3)
+    variables = "query_image=a,database_text=b,query_labels=c,database_labels=d"
+    _, output, errors = rdcmh("eval", "--codes", tmp_path / "a.npz", "--variables", variables, "--cutoffs", 2)
+    header, _, row = (line.split() for line in output.splitlines()[:3])
+    assert (header[2], row[4]) == ("mAP", "0.8333") and (header[4], row[6]) == ("mAP@2", "1.0000")
+    assert "Not used: epoch. To use one, assign it in --variables" in errors

@@ -5,7 +5,8 @@ import pytest
 import scipy.io
 
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.evaluation.codes import Codes, read_codes, write_codes
+from rdcmh_jax.evaluation.code_files import read_codes
+from rdcmh_jax.evaluation.codes import Codes, write_codes
 from rdcmh_jax.evaluation.scoring import score
 
 REAL = np.random.default_rng(0).normal(size=(30, 20))
@@ -156,7 +157,15 @@ def test_a_file_that_holds_no_codes_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "names", ["q_img r_txt q_l r_l", "qBX rBY query_L retrieval_L", "BxTest ByTrain L_te L_tr"]
+    "names",
+    [
+        "q_img r_txt q_l r_l",
+        "qBX rBY query_L retrieval_L",
+        "BxTest ByTrain L_te L_tr",
+        "test_img db_txt test_gnd db_gnd",
+        "query_image database_text query_gt database_gt",
+        "BxTest By test_class train_class",
+    ],
 )
 @pytest.mark.parametrize(
     ("suffix", "turn"), [("npz", np.asarray), ("mat", np.asarray), ("mat", np.transpose)]
@@ -170,6 +179,49 @@ def test_other_toolkits_names_and_files(tmp_path, names, suffix, turn, labels):
     else:
         np.savez(path, **arrays)
     np.testing.assert_equal(asdict(read_codes(path)), asdict(CODES))
+
+
+def test_codes_that_name_no_part_are_the_learnt_codes_of_the_database(tmp_path, caplog):
+    arrays = {
+        "BxTest": REAL[:10],
+        "ByTest": REAL[:10],
+        "B": REAL[10:],
+        "L_te": LABELS[:10],
+        "L_tr": LABELS[10:],
+    }
+    scipy.io.savemat(tmp_path / "theirs.mat", arrays)
+    np.testing.assert_equal(read_codes(tmp_path / "theirs.mat").unified, PACKED[10:])
+    assert "Not used" not in caplog.text
+
+    codes = read_codes(tmp_path / "theirs.mat", {"database_text": "B"})
+    assert codes.unified is None and list(codes.database) == ["text"]
+    scipy.io.savemat(tmp_path / "theirs.mat", arrays | {"ByTrain": REAL[10:]})
+    assert read_codes(tmp_path / "theirs.mat").unified is None and "Not used: B." in caplog.text
+
+
+@pytest.mark.parametrize("labels", [LABELS, 2.0 * LABELS - 1, CLASSES, np.array(["a", "b", "c"])[CLASSES]])
+def test_labels_of_unknown_names_are_never_passed_over(tmp_path, labels):
+    path = tmp_path / "theirs.npz"
+    np.savez(path, q_img=REAL[:10], q_txt=REAL[:10], r_txt=REAL[10:], mine=labels[:10], yours=labels[10:])
+    with pytest.raises(RdcmhError, match=r"'mine' may hold them.*Not used: mine, yours"):
+        read_codes(path)
+    codes = read_codes(path, {"query_labels": "mine", "database_labels": "yours"})
+    assert score(codes)["results"][0] == score(CODES)["results"][0]
+    assert score(read_codes(path, {"query_labels": ""}))["relevance"] == "pair"
+    for variables, message in [
+        ({"labels": "mine"}, "cannot assign"),
+        ({"query_labels": "min"}, "mean 'mine'"),
+    ]:
+        with pytest.raises(RdcmhError, match=message):
+            read_codes(path, variables)
+
+
+def test_row_numbers_and_features_are_not_taken_for_labels(tmp_path, caplog):
+    np.savez(
+        tmp_path / "a.npz", q_img=REAL, q_txt=REAL, order=np.arange(30), extra=REAL, notes=np.array([{}])
+    )
+    assert score(read_codes(tmp_path / "a.npz"))["relevance"] == "pair"
+    assert "Not used: order, extra, notes." in caplog.text
 
 
 def test_sentence_transformers_signed_bytes(read):

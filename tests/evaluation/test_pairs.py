@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.evaluation.codes import Codes, read_codes, write_codes
+from rdcmh_jax.evaluation.code_files import read_codes
+from rdcmh_jax.evaluation.codes import Codes, write_codes
 from rdcmh_jax.evaluation.health import collapse_signs
 from rdcmh_jax.evaluation.scoring import score
 
@@ -61,13 +62,11 @@ def test_ties_do_not_flatter_and_chance_is_the_mean_over_every_order():
     assert to_text["chance"]["pair_recall@5"] == pytest.approx(np.mean(found))
 
 
-def test_the_file_keeps_groups_and_only_they_raise_its_version(tmp_path):
+def test_the_file_keeps_groups(tmp_path):
     codes, path = captioned()[0], tmp_path / "codes.npz"
     write_codes(path, codes)
     assert np.load(path)["format_version"] == 2
     assert score(read_codes(path)) == score(codes)
-    write_codes(path, replace(codes, query_groups=None, database_groups=None))
-    assert np.load(path)["format_version"] == 1
     with pytest.raises(RdcmhError, match="'query_groups' is int64 of shape"):
         replace(codes, query_groups=codes.query_groups[1:])
 

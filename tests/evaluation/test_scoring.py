@@ -87,6 +87,32 @@ def test_metrics_agree_with_sorting_and_scikit_learn(shape):
     assert_scores(result, {"precision@radius2": precision[:3][-1], "recall@radius2": recall[:3][-1]})
 
 
+def test_any_cut_off_and_each_querys_own_scores():
+    codes = random_codes(queries=70, items=1300, density=0.2)
+    keys = ["map", "map@7", "map@1200", "map@9999"]
+    result = score(codes, cutoffs=[1200, 7, 9999], per_query=keys)["results"][0]
+    order = np.argsort(distances(codes.query["image"], codes.database["text"]), axis=1, kind="stable")
+    relevant = np.take_along_axis(shared_counts(codes), order, axis=1) > 0
+    for key, depth in zip(keys, (None, 7, 1200, None), strict=True):
+        expected = [average_precision(row[:depth]) for row in relevant]
+        assert result["per_query"][key] == pytest.approx(expected)
+        assert result[key] == pytest.approx(np.mean(expected))
+    with pytest.raises(RdcmhError, match="`cutoffs` are numbers of results"):
+        score(codes, cutoffs=[0])
+
+
+def test_the_plotted_curve_leaves_out_empty_lookups():
+    codes = random_codes(bits=16)
+    distance, relevant = distances(codes.query["image"], codes.database["text"]), shared_counts(codes) > 0
+    distance, relevant = distance[relevant.any(axis=1)], relevant[relevant.any(axis=1)]
+    curve = retrieval.lookup_curve(score(codes)["results"][0])
+    assert 0 < curve["radius"][0] == distance.min() and len(relevant) < len(codes.query_labels)
+    for radius, precision, recall in zip(*curve.values(), strict=True):
+        returned, hits = (distance <= radius).sum(axis=1), ((distance <= radius) & relevant).sum(axis=1)
+        assert precision == pytest.approx(np.mean(hits[returned > 0] / returned[returned > 0]))
+        assert recall == pytest.approx(np.mean(hits / relevant.sum(axis=1)))
+
+
 def test_tie_aware_map_and_chance_are_means_over_every_order():
     codes = random_codes(bits=2, queries=8, items=6)
     distance, shared = distances(codes.query["image"], codes.database["text"]), shared_counts(codes)
@@ -121,7 +147,7 @@ def test_a_thousand_shared_labels_do_not_overflow_ndcg():
 def test_every_ordered_pair_searches_the_database_of_its_protocol():
     names = ("image", "text", "sound")
     codes = random_codes(names=names)
-    results = json.loads(json.dumps(score(codes, curves=False), allow_nan=False))["results"]
+    results = json.loads(json.dumps(score(codes), allow_nan=False))["results"]
     databases = {
         "encoded": codes.database,
         "unified": dict.fromkeys(names, codes.unified),
@@ -135,7 +161,6 @@ def test_every_ordered_pair_searches_the_database_of_its_protocol():
         distance = distances(codes.query[result["query"]], databases[result["protocol"]][result["database"]])
         ranked = zip(codes.query_labels @ labels.T, np.argsort(distance, axis=1, kind="stable"), strict=True)
         assert result["map"] == pytest.approx(np.mean([average_precision(row[by]) for row, by in ranked]))
-        assert "curves" not in result
 
 
 @pytest.mark.parametrize("labels", [0, 3])

@@ -16,14 +16,14 @@ from rdcmh_jax.cli.main import main
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.config.schema import Config
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.experiments import formats, outputs, published
+from rdcmh_jax.experiments import attempts, formats, outputs, published
 from rdcmh_jax.experiments import reproduce as runner
-from rdcmh_jax.experiments import runner as running
 from rdcmh_jax.experiments.plan import PARTS
 from rdcmh_jax.experiments.reproduce import reproduce
 from rdcmh_jax.experiments.setups import Planner
 from rdcmh_jax.experiments.store import Record
 from rdcmh_jax.methods import rdcmh
+from rdcmh_jax.runs import reuse as reusing
 from rdcmh_jax.runs.run import run_in_memory
 
 ONE = {"parts": ["main"], "methods": ["rdcmh"], "bits": [16], "seeds": 1}
@@ -57,8 +57,8 @@ def trainer(monkeypatch):
     """Image queries score `score(config)`, and the others 0.1 more. `unseen` scores half of that."""
     fake = SimpleNamespace(calls=[], score=lambda config: 0.3 + config.seed / 50, warnings=lambda config: [])
 
-    def run(self, config, method, protocols):
-        dataset = self.dataset(config.data)
+    def fit(config, method, encoders, reuse):
+        dataset = reuse.dataset(config.data)
         fake.calls.append(config)
         score, results = fake.score(config), []
         protocols = {"encoded": 1, "unified": 1, "unseen": 0.5} if dataset.labels.any() else {"unseen": 0.5}
@@ -70,10 +70,12 @@ def trainer(monkeypatch):
                 pairs = {"pair_recall@10": value / 2} if protocol == "unseen" else {}
                 chance |= dict.fromkeys(pairs, 0.05)
                 results.append(names | pairs | {"map": value, "ndcg@100": value + 0.2, "chance": chance})
-        return running.Attempt({"results": results, "warnings": fake.warnings(config)}, 2.0)
+        return SimpleNamespace(
+            metrics={"results": results, "warnings": fake.warnings(config)}, seconds=2.0, codes=None
+        )
 
-    monkeypatch.setattr(running.Runner, "run", run)
-    monkeypatch.setattr(running, "RUNS_BETWEEN_CLEANING", 10**6)
+    monkeypatch.setattr(attempts, "fit", fit)
+    monkeypatch.setattr(attempts, "RUNS_BETWEEN_CLEANING", 10**6)
     return fake
 
 
@@ -203,8 +205,8 @@ class TestTables:
                 return 0.3 if config.data.unlabeled_fraction == 0.7 else 0.5
             return (0.45 if config.loss.guess_labels else 0.2) if config.data.unlabeled_fraction else 0.5
 
-        reads, read_source = [], running.read_source
-        monkeypatch.setattr(running, "read_source", lambda data: reads.append(data) or read_source(data))
+        reads, read_source = [], reusing.read_source
+        monkeypatch.setattr(reusing, "read_source", lambda data: reads.append(data) or read_source(data))
         trainer.score = score
         text = reproduce(config, out, parts=["semi"], seeds=1).markdown
         assert (
@@ -229,8 +231,8 @@ class TestTables:
         assert "semi was skipped: it hides labels" in text and "joint was skipped" in text
 
     def test_published_figures_stand_beside_ours(self, config, out, trainer, monkeypatch):
-        source = running.read_source(config.data)
-        monkeypatch.setattr(running, "read_source", lambda data: source)
+        source = reusing.read_source(config.data)
+        monkeypatch.setattr(reusing, "read_source", lambda data: source)
         wiki = override(config, {"data.name": "wiki", "data.paths": ()})
         text = reproduce(wiki, out, **ONE | {"parts": ["main", "unlabeled", "missing"]}).markdown
         assert text.count("| *rdcmh, published* | *0.2943 / 0.2931* |") == 1
@@ -244,8 +246,8 @@ class TestTables:
             assert not published.published_map(override(wiki, other).data, "seph", 64, way)
 
     def test_later_papers_are_quoted_on_mirflickr(self, config, out, trainer, monkeypatch):
-        source = running.read_source(config.data)
-        monkeypatch.setattr(running, "read_source", lambda data: source)
+        source = reusing.read_source(config.data)
+        monkeypatch.setattr(reusing, "read_source", lambda data: source)
         mirflickr = override(config, {"data.name": "mirflickr", "data.paths": ()})
         asked = {
             "parts": ["main", "unlabeled"],
@@ -269,7 +271,8 @@ class TestTables:
 
     def test_without_labels_only_methods_that_need_none_are_listed(self, config, out, trainer):
         text = reproduce(override(config, {"data.labels": "none"}), out, **ONE | {"methods": []}).markdown
-        assert [call.method for call in trainer.calls] == ["rdcmh", "rdcmh-paper", "cca-itq", "djsrh", "ucch"]
+        others = [call.method for call in trainer.calls if not call.method.startswith("rdcmh")]
+        assert trainer.calls[0].method == "rdcmh" and others == ["cca-itq", "djsrh", "ucch"]
         assert text.index("Own-pair R@10, image-to-text") < text.index("mAP, image-to-text")
         assert "| ucch | **0.075** / **0.100** |" in text
 
@@ -366,4 +369,4 @@ def test_a_real_run_scores_as_it_does_alone(config, out):
     assert [float(row["map"]) for row in read_csv(out)] == pytest.approx([result["map"] for result in alone])
     assert alone[0]["map"] > 0.8
     assert json.loads(next((out / "runs").iterdir()).read_text())["training_seconds"] > 0
-    assert (out / "report.html").read_text().count("<svg") == 2
+    assert (out / "report.html").read_text().count("<svg") == 2 + 6

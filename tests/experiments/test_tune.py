@@ -5,6 +5,7 @@ import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from statistics import fmean
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,12 +14,12 @@ from rdcmh_jax import Config, DataConfig, Method, RdcmhError, fit, losses
 from rdcmh_jax.config.loading import load_config
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.data.load import load_dataset
-from rdcmh_jax.experiments.runner import Attempt, Runner
+from rdcmh_jax.experiments import attempts
 from rdcmh_jax.experiments.space import SearchSpace
 from rdcmh_jax.experiments.trials import best_trial
 from rdcmh_jax.experiments.tune import tune
 from rdcmh_jax.methods.registry import METHODS
-from rdcmh_jax.model.extractor import Extractor
+from rdcmh_jax.runs.own_code import Learner
 
 pytestmark = pytest.mark.slow
 
@@ -37,13 +38,14 @@ def scripted(monkeypatch):
     """Replaces training by `outcome(settings)`, which gives a score, or a score and signs of collapse."""
 
     def install(outcome):
-        def run(self, config, method, protocols):
+        def fit(config, method, encoders, reuse):
             value = outcome(config.defaults[method.name])
             score, signs = value if isinstance(value, tuple) else (value, [])
             result = {"protocol": "encoded", "query": "image", "database": "text", "map": score}
-            return Attempt({"results": [result], "warnings": signs})
+            return SimpleNamespace(metrics={"results": [result], "warnings": signs}, seconds=1, codes=None)
 
-        monkeypatch.setattr(Runner, "run", run)
+        monkeypatch.setattr(attempts, "fit", fit)
+        monkeypatch.setattr(attempts, "RUNS_BETWEEN_CLEANING", 10**6)
 
     return install
 
@@ -71,6 +73,10 @@ def test_the_written_config_trains_to_the_best_validation_score(rdcmh, toy_featu
     assert f"{best['score']:.4f}" in output
     tuned = load_config(tmp_path / "config.json")
     assert (tuned.defaults, tuned.data.validation) == ({RIDGE: best["settings"]}, False)
+    ndcg = fmean(best["metrics"]["ndcg@100"].values())
+    assert f"{ndcg:.4f}" in output and list(best["metrics"]["ndcg@100"]) == list(best["scores"])
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("<svg") == page.count("NDCG@100</text>") == 2 and "(chosen)" in page
     run = fit(tuned, method=RIDGE, settings={"data.validation": True})
     assert run.config.baseline.ridge == best["settings"]["options.ridge"]
     scores = [result["map"] for result in run.metrics["results"] if result["protocol"] != "unified"]
@@ -90,6 +96,11 @@ def test_the_queries_play_no_part(config, toy_features, tmp_path):
     assert len(a.scores) == 4
 
 
+def test_any_cut_off_can_be_searched_by(config, tmp_path):
+    (trial,) = tune(config, tmp_path, trials=1, metric="precision@80").trials[RIDGE]
+    assert trial.scores["encoded, image to text"] == pytest.approx(1 / 3, abs=0.03)
+
+
 def test_with_no_labels_the_score_is_own_pair_recall(config, tmp_path):
     config = override(config, {"data.labels": "none", "method": "cca-itq"})
     outcome = tune(config, tmp_path, trials=1)
@@ -97,24 +108,6 @@ def test_with_no_labels_the_score_is_own_pair_recall(config, tmp_path):
     assert outcome.trials["cca-itq"][0].score > 0.8
     with pytest.raises(RdcmhError, match="ndcg@100 needs labels"):
         tune(config, tmp_path, metric="ndcg@100")
-
-
-def test_features_are_extracted_once_and_score_as_in_fit(toy_table, monkeypatch):
-    data = DataConfig(
-        paths=(str(toy_table / "items.csv"),), images=str(toy_table / "photos"), labels=("colour",)
-    )
-    config = override(Config(method=RIDGE, bits=8, data=data), {"image.backbone": "pixels"})
-    changed = override(config, {"baseline.ridge": 1.0, "data.unlabeled_fraction": 0.5})
-    wanted, runner, features = fit(changed).metrics["results"], Runner(), Extractor.features
-    assert not runner.attempt(config, METHODS[RIDGE]).error
-
-    def only_ready(self, modality, **options):
-        assert modality.kind == "features"
-        return features(self, modality, **options)
-
-    monkeypatch.setattr(Extractor, "features", only_ready)
-    results = runner.run(changed, METHODS[RIDGE], ("encoded", "unified", "unseen")).metrics["results"]
-    assert results == [{key: x for key, x in result.items() if key != "curves"} for result in wanted]
 
 
 def test_a_stopped_search_goes_on_as_if_it_never_stopped(config, scripted, tmp_path):
@@ -205,7 +198,7 @@ def test_a_method_from_a_file_gets_the_general_space(config, tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_has_a_valid_space(config, method, caplog):
-    space = SearchSpace(config, load_dataset(config.data), METHODS[method])
+    space = SearchSpace(config, load_dataset(config.data), Learner(METHODS[method]))
     assert space.settings({})
     assert "not tried" not in caplog.text
 

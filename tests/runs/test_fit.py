@@ -1,6 +1,7 @@
 """The library: arrays in memory, and a loss or a network of the user's own."""
 
 import json
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -27,11 +28,12 @@ def likelihood(outputs, labels, *, scale=6.0):
 
 class Normalised(nn.Module):
     units: int = 16
+    activation: Callable = nn.relu
 
     @nn.compact
     def __call__(self, x, train):
         x = nn.BatchNorm(use_running_average=not train, momentum=0.8)(nn.Dense(self.units)(x))
-        return nn.Dropout(0.1, deterministic=not train)(nn.relu(x))
+        return nn.Dropout(0.1, deterministic=not train)(self.activation(x))
 
 
 def score(run):
@@ -75,6 +77,12 @@ def test_a_users_loss_and_module_resume_save_and_load(data, arrays, tmp_path, ca
         load_model(tmp_path)
     with pytest.raises(RdcmhError, match="is not the Normalised that was trained"):
         load_model(tmp_path, encoders={"image": Normalised(units=4)})
+    for activation in (nn.gelu, nn.relu6, nn.leaky_relu):
+        with pytest.raises(RdcmhError, match="other outputs with the same weights"):
+            load_model(tmp_path, encoders={"image": Normalised(activation=activation)})
+    load_model(tmp_path, encoders={"image": Normalised(activation=lambda x: jnp.maximum(x, 0))})
+    with pytest.raises(RdcmhError, match="your own code"):
+        fit(data, settings=settings, **given | {"encoders": {"image": Normalised(activation=nn.gelu)}})
 
     def edited(outputs, labels, *, scale=6.0):
         return losses.ranking(outputs, labels)
@@ -99,7 +107,7 @@ def test_a_module_reads_raw_pictures_as_pixels():
     assert score(run) == 1
 
 
-def test_a_loss_trains_its_own_parameters(data):
+def test_a_loss_trains_its_own_parameters_and_the_model_keeps_them(data, tmp_path):
     def to_proxies(outputs, labels, *, parameters):
         to_own = sum(jnp.mean((jnp.tanh(x) - labels @ jnp.tanh(parameters)) ** 2) for x in outputs.values())
         return {"to own": to_own, "corners": jnp.mean((jnp.abs(jnp.tanh(parameters)) - 1) ** 2)}
@@ -109,17 +117,10 @@ def test_a_loss_trains_its_own_parameters(data):
     )
     run = fit(data, method=method, settings=LINEAR)
     assert score(run) > 0.9 and run.history["corners"][-1] < run.history["corners"][0] / 2
-
-
-def test_a_loss_in_a_file_trains_from_the_command_line(rdcmh, toy_features, tmp_path):
-    (tmp_path / "mine.py").write_text("from rdcmh_jax.losses import pair_likelihood as mine")
-    flags = [f"--config.{key}={value}" for key, value in (LINEAR | {"options.scale": 5}).items()]
-    method = f"--config.method={tmp_path / 'mine.py'}:mine"
-    status, output, _ = rdcmh(
-        "train", "--data", toy_features, "--workdir", tmp_path / "run", method, *flags, "--json"
-    )
-    assert status == 0 and json.loads(output)["results"][0]["map"] > 0.9
-    assert rdcmh("eval", "--workdir", tmp_path / "run", "--json")[1] == output
+    run.model.save(tmp_path)
+    learned = load_model(tmp_path).parameters
+    assert learned.shape == (3, 8)
+    assert np.mean((np.abs(np.tanh(learned)) - 1) ** 2) == pytest.approx(run.history["corners"][-1], rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -128,6 +129,7 @@ def test_a_loss_in_a_file_trains_from_the_command_line(rdcmh, toy_features, tmp_
         ({"method": likelihood}, "Wrap a loss in Method.from_loss"),
         ({"method": Method.from_loss(likelihood, name="dcmh")}, "built-in"),
         ({"method": Method.from_loss(lambda outputs, labels: labels.sum(1))}, r"of shape \(32,\)"),
+        ({"method": Method.from_loss(lambda outputs, labels: outputs["img"])}, r"py, line \d+: KeyError"),
         ({"method": Method.from_loss(likelihood), "settings": {"options.scal": 1}}, "Did you mean 'scale'"),
         ({"method": Method.from_loss(likelihood), "settings": {"options.scale": "big"}}, "like its default"),
         ({"encoders": {"imag": Normalised()}}, "Did you mean 'image'"),

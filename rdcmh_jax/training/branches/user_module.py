@@ -36,4 +36,4 @@ class ModuleBranch(Branch):
             self.network, weights={"params": weights.params["head"], **weights.statistics}
         )
         scaler = Scaler.identity(self.view.matrix.shape[1]) if self.is_heavy else self.view.scaler
-        return Tower(self.view.extractor, scaler, head)
+        return Tower(self.view.extractor, scaler, head.with_probe(self.view.matrix.shape[1]))

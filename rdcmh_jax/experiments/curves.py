@@ -1,0 +1,92 @@
+"""Plots and lists the precision-recall and top-N curves of every method, as means over the seeds."""
+
+from collections.abc import Iterator
+from functools import partial, reduce
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rdcmh_jax.experiments.details import TOP_N, Search
+from rdcmh_jax.experiments.results import Entry, Results, both_ways
+from rdcmh_jax.reports.page import Html
+from rdcmh_jax.reports.plots import CHANCE_LINE, plot_svg, series_style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLUMNS = ("row", "bits", "protocol", "query", "database", "by", "at", "precision", "recall")
+PLACE, PRECISION, RECALL = range(3)
+
+
+class Plot(NamedTuple):
+    title: str
+    by: str  # "radius" or "depth"
+    x: int
+    y: int
+
+
+WITH_LABELS = (
+    Plot("Precision and recall by Hamming radius", "radius", RECALL, PRECISION),
+    Plot("Precision and recall down the ranking", "depth", RECALL, PRECISION),
+    Plot("Precision of the top N", "depth", PLACE, PRECISION),
+)
+WITHOUT_LABELS = (Plot("Recall of the top N", "depth", PLACE, RECALL),)
+REMARKS = (
+    "Each curve is a mean over the seeds. curves.csv has the points, under every protocol.",
+    "By radius, precision is a mean over the lookups that return something. A method with real-valued "
+    "queries has no radius, and is only in the other plots.",
+)
+
+
+def mean_curve(results: Results, entry: Entry, search: Search, by: str) -> np.ndarray | None:
+    """Returns the rows place, precision and recall, at the places that every seed has."""
+    if not (curves := results.arrays(entry, search, by)):
+        return None
+    places = reduce(np.intersect1d, (curve[PLACE] for curve in curves))
+    return np.mean([curve[:, np.isin(curve[PLACE], places)] for curve in curves], axis=0)
+
+
+def curve_lines(results: Results) -> Iterator[list[object]]:
+    """Yields the lines of curves.csv, in the order of `COLUMNS`."""
+    directions = [direction for pair in results.pairs for direction in both_ways(pair)]
+    entries = results.parts.get("main", ())
+    for entry, protocol, way, by in product(entries, results.protocols, directions, ("radius", "depth")):
+        if (curve := mean_curve(results, entry, (protocol, *way), by)) is not None:
+            for place, precision, recall in curve.T.tolist():
+                yield [entry.name, entry.bits, protocol, *way, by, round(place), precision, recall]
+
+
+def curve_charts(results: Results) -> Iterator[list[tuple[str, Html]]]:
+    """Yields rows of captioned plots, under the first protocol of each method."""
+    entries = [entry for entry in results.parts.get("main", ()) if entry.finished]
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(entry.name for entry in entries))}
+    protocols = dict.fromkeys(entry.finished[0].metrics["results"][0]["protocol"] for entry in entries)
+    plots = WITH_LABELS if results.has_labels else WITHOUT_LABELS
+    for bits, protocol, pair, plot in product(
+        sorted({e.bits for e in entries}), protocols, results.pairs, plots
+    ):
+        row = []
+        for way in both_ways(pair):
+            curves = {
+                (entry.name, numbers[entry.name]): curve
+                for entry in entries
+                if entry.bits == bits
+                and (curve := mean_curve(results, entry, (protocol, *way), plot.by)) is not None
+            }
+            if curves:
+                chance = results.chance("precision@100", protocol) if plot.y == PRECISION else None
+                svg = plot_svg(partial(_draw, plot=plot, curves=curves, chance=chance), size=(5.6, 3.8))
+                row.append((f"{plot.title}: {' → '.join(way)}, {bits} bits, {protocol}", svg))
+        if row:
+            yield row
+
+
+def _draw(axes: "Axes", plot: Plot, curves: dict[tuple[str, int], np.ndarray], chance: float | None) -> None:
+    for (name, number), curve in curves.items():
+        shown = curve[:, np.isin(curve[PLACE], TOP_N)] if plot.x == PLACE else curve
+        axes.plot(shown[plot.x], shown[plot.y], label=name, linewidth=1.2, **series_style(number))
+    if chance is not None:
+        axes.axhline(chance, label="chance", **CHANCE_LINE)
+    names = ("N", "precision", "recall")
+    axes.set(xlabel=names[plot.x], ylabel=names[plot.y])
