@@ -4,7 +4,19 @@ import argparse
 from functools import cache
 from types import ModuleType
 
-from rdcmh_jax.cli import encode, export, index, inspect, remove, reproduce, search, serve, train, tune
+from rdcmh_jax.cli import (
+    duplicates,
+    encode,
+    export,
+    index,
+    inspect,
+    remove,
+    reproduce,
+    search,
+    serve,
+    train,
+    tune,
+)
 from rdcmh_jax.cli import eval as evaluate
 from rdcmh_jax.cli.spelling import as_flags
 
@@ -15,6 +27,7 @@ COMMANDS: dict[str, ModuleType] = {
     "index": index,
     "search": search,
     "serve": serve,
+    "duplicates": duplicates,
     "export": export,
     "encode": encode,
     "remove": remove,

@@ -230,6 +230,19 @@ class Reader:
 
         return self._read(read)
 
+    def duplicates(self) -> list[list[str]]:
+        """Returns the groups of ids whose pictures are the same photo, saved again or resized.
+
+        The largest group comes first. Crops, edits and the other frames of a burst are not copies.
+        """
+        from rdcmh_jax.search.duplicates import find_duplicates
+
+        searcher = self._current()
+        if "image" not in searcher.model.modalities.values():
+            raise RdcmhError(f"{self._current.folder} holds no pictures, and only pictures are compared.")
+        with searcher.database.reading() as connection:
+            return find_duplicates(connection)
+
     def close(self) -> None:
         """Frees the open files. They are also freed when the index is garbage-collected."""
         self._current.last.database.close()
