@@ -25,9 +25,7 @@ def run(args: argparse.Namespace) -> None:
     elif groups:
         print("\n\n".join("\n".join(map(printable, group)) for group in groups))
     if groups:
-        spare = sum(len(group) - 1 for group in groups)
-        logger.info(
-            f"{counted(len(groups), 'group')}, with {counted(spare, 'picture')} to spare. Nothing was deleted."
-        )
+        spare = counted(sum(len(group) - 1 for group in groups), "picture")
+        logger.info("%s, with %s to spare. Nothing was deleted.", counted(len(groups), "group"), spare)
     else:
         logger.info("No photo is in the index twice.")

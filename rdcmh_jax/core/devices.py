@@ -51,12 +51,12 @@ def replicate(tree: Any) -> Any:
 
 
 def to_numpy(tree: Any) -> Any:
-    """A replicated tree as NumPy arrays, on one host or many."""
+    """Turns a replicated tree into NumPy arrays, on one host or many."""
     return jax.tree.map(lambda x: np.asarray(x.addressable_data(0) if isinstance(x, jax.Array) else x), tree)
 
 
 def own_shard(rows: np.ndarray) -> np.ndarray:
-    """This host's part of `rows`, (..., n), as (local devices, ..., size). The first rows pad the end."""
+    """Gives this host's part of `rows`, (..., n), as (local devices, ..., size). The first rows pad it."""
     size = -(-rows.shape[-1] // jax.device_count())
     padded = np.take(rows, np.arange(size * jax.device_count()), axis=-1, mode="wrap")
     by_device = np.moveaxis(padded.reshape(*rows.shape[:-1], jax.device_count(), size), -2, 0)

@@ -8,7 +8,7 @@ from rdcmh_jax.errors import RdcmhError, suggest
 
 
 def all_backbones() -> Iterator[Backbone]:
-    """Those with no network come first, so that finding one of them does not import JAX."""
+    """Yields every backbone. Those with no network come first, so that finding one imports no JAX."""
     yield from PLAIN
 
     from rdcmh_jax.encoders import clip, cnn_f, dinov2, minilm, resnet, small_cnn
@@ -31,7 +31,7 @@ def all_backbones() -> Iterator[Backbone]:
 
 
 def find_backbone(name: str, kind: str, *, setting: str = "backbone") -> Backbone:
-    """The backbone of that name for "image", "text" or "features". An error names `setting`."""
+    """Finds the backbone of that name for "image", "text" or "features". An error names `setting`."""
     for backbone in all_backbones():
         if (backbone.name, backbone.kind) == (name, kind):
             return backbone

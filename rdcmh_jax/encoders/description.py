@@ -97,12 +97,12 @@ class Backbone:
         return self.extraction in ("words", "text network and words")
 
     def input_size(self, typical: Size) -> Size:
-        """A good (height, width) for pictures of the `typical` one."""
+        """Chooses a (height, width) for pictures of the `typical` one."""
         assert self.size_rule is not None, f"{self.name} reads no pictures"
         return self.size_rule(typical)
 
     def build(self, *, dtype: Any = "float32", axis_name: str | None = None) -> Any:
-        """A Flax module from uint8 images (NHWC) or token ids to float32 features, computed in `dtype`.
+        """Builds a Flax module from uint8 images (NHWC) or token ids to features, computed in `dtype`.
 
         A network that gathers batch statistics shares them over `axis_name`.
         """

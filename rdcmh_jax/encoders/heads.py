@@ -28,7 +28,7 @@ class Head:
     def apply(
         self, weights: dict[str, Any], features: Float[Any, "batch features"]
     ) -> Float[Any, "batch width"]:
-        """A pure function of `weights`, which has the shape of `self.weights`.
+        """Computes the outputs, as a pure function of `weights`, which has the shape of `self.weights`.
 
         Without a kernel layer it runs on NumPy arrays too, so that one query need not wait for JAX.
         """
@@ -66,12 +66,12 @@ def layer_names(hidden_layers: int) -> list[str]:
 
 
 def spread(probabilities: Any) -> Any:
-    """Probabilities, most of which are near 0, at about the variance that dense layers start for."""
+    """Scales probabilities, most of which are near 0, to about the variance that dense layers expect."""
     return 4 * probabilities - 0.5
 
 
 def side_by_side(scores: Any, features: Any) -> Any:
-    """Both at the same length, as the few scores would be lost among the many features."""
+    """Joins scores and features, scaling the few scores up so that the many features do not drown them."""
     gain = (features.shape[1] / scores.shape[1]) ** 0.5
     return features.__array_namespace__().concat([gain * scores, features], axis=1)
 
@@ -85,7 +85,7 @@ def _version_1_shape(dense: dict[str, Any]) -> list[int]:
 
 
 def linear_head(matrix: Float[Any, "features width"], bias: Float[Any, " width"] | None = None) -> Head:
-    """`features @ matrix + bias`."""
+    """Makes the head `features @ matrix + bias`."""
     bias = np.zeros(matrix.shape[1]) if bias is None else bias
     output = {"kernel": np.asarray(matrix, np.float32), "bias": np.asarray(bias, np.float32)}
     return Head({"dense": {"output": output}}, matrix.shape[1])
@@ -97,7 +97,7 @@ def rbf_head(
     matrix: Float[Any, "anchors width"],
     bias: Float[Any, " width"] | None = None,
 ) -> Head:
-    """`exp(-gamma * squared distance to each anchor) @ matrix + bias`."""
+    """Makes the head `exp(-gamma * squared distance to each anchor) @ matrix + bias`."""
     kernel = {"anchors": anchors, "gamma": gamma, "projection": matrix}
     fixed = {name: np.asarray(value, np.float32) for name, value in kernel.items()}
     return Head(

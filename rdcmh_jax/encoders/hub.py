@@ -28,13 +28,13 @@ class MissingFileError(RdcmhError):
 
 
 def find_backbone_file(backbone: Backbone, source: str, filename: str) -> Path:
-    """`filename` in `source`, which is by default the backbone's own repository."""
+    """Finds `filename` in `source`, which is by default the backbone's own repository."""
     source = source or backbone.repository
     return find_file(source, filename, backbone.revision if source == backbone.repository else "main")
 
 
 def find_file(source: str, filename: str, revision: str = "main") -> Path:
-    """`filename` in the folder or Hugging Face repository `source`. A cached file needs no network."""
+    """Finds `filename` in the folder or Hugging Face repository `source`. A cached file needs no network."""
     folder = Path(os.path.expanduser(source))
     if folder.is_dir():
         if not (folder / filename).is_file():
@@ -120,7 +120,7 @@ def _download(repository: str, filename: str, revision: str) -> Path:
 
 
 def _response(error: BaseException | None) -> Any:
-    """The server's answer behind an error, which the client may have wrapped in another."""
+    """Gives the server's answer behind an error, which the client may have wrapped in another."""
     while error is not None and getattr(error, "response", None) is None:
         error = error.__cause__
     return getattr(error, "response", None)

@@ -1,6 +1,7 @@
 """What the backbones' networks have in common.
 
 Parameters are grouped as `stem`, `block_0`, `block_1`, ... and `final_*`, from input to output.
+SigLIP's text tower has `words` and `positions` in place of a `stem`.
 """
 
 from collections.abc import Mapping
@@ -35,7 +36,7 @@ class ImageNetwork(Network):
 
     @nn.nowrap
     def for_many(self, size: tuple[int, ...]) -> tuple[Self, int]:
-        """The fastest form of the network for many pictures of `size`, and how many to give it at once."""
+        """Gives the fastest form of the network for many pictures of `size`, and its batch size."""
         return self, PICTURE_BATCH
 
     @nn.nowrap
@@ -74,11 +75,11 @@ class PretrainedImageNetwork(ImageNetwork):
         return self.back(self.front(inputs, 0), 0)
 
     def front(self, inputs: Pixels, blocks: int) -> Float[Array, "batch ..."]:
-        """All but the last `blocks` blocks."""
+        """Runs all but the last `blocks` blocks."""
         raise NotImplementedError
 
     def back(self, hidden: Float[Array, "batch ..."], blocks: int) -> Pooled:
-        """The last `blocks` blocks and what follows them. It needs no other parameters."""
+        """Runs the last `blocks` blocks and what follows them. It needs no other parameters."""
         raise NotImplementedError
 
 
@@ -104,12 +105,12 @@ class TextNetwork(Network):
     def packed(
         self, ids: TokenIds, positions: TokenIds, slots: TokenIds, slot_count: int
     ) -> Float[Array, "batch slots features"]:
-        """`slots` numbers the texts within each row, and `positions` the tokens within each text."""
+        """Runs packed rows. `slots` numbers the texts in a row, and `positions` the tokens in a text."""
         raise NotImplementedError
 
 
 def trainable_mask(backbone: Backbone, params: Mapping[str, Any], last_blocks: int) -> dict[str, Any]:
-    """True for the parameters of the last blocks and what follows them. -1 means every parameter."""
+    """Marks the parameters of the last blocks and what follows them. -1 means every parameter."""
     blocks = backbone.blocks
     if not -1 <= last_blocks <= blocks:
         raise RdcmhError(

@@ -22,7 +22,7 @@ class Pack(NamedTuple):
 
 
 def pack(token_ids: Sequence[Sequence[int]]) -> list[Pack]:
-    """Every text once, in a `Pack` for each row length that is needed."""
+    """Lays every text out once, in a `Pack` for each row length that is needed."""
     rows_by_length = defaultdict(list)
     for length, texts in _fill_rows([len(ids) for ids in token_ids]):
         rows_by_length[length].append(texts)
@@ -30,7 +30,7 @@ def pack(token_ids: Sequence[Sequence[int]]) -> list[Pack]:
 
 
 def _fill_rows(lengths: list[int]) -> Iterator[tuple[int, list[int]]]:
-    """Each row takes the longest texts that still fit."""
+    """Yields each row's length and texts. A row takes the longest texts that still fit."""
     waiting = defaultdict(list)
     for text, length in enumerate(lengths):
         waiting[length].append(text)

@@ -14,7 +14,7 @@ def with_positions(
     class_token: Float[Array, " width"],
     positions: Float[Array, "tokens width"],
 ) -> Tokens:
-    """The class token and a token a patch, with the square grid of positions stretched to the picture's."""
+    """Puts the class token before the patches' tokens, and adds each one's position embedding."""
     batch, rows, columns, width = patches.shape
     stretched = stretched_positions(positions[1:], rows, columns)
     first = jnp.broadcast_to(class_token + positions[0], (batch, 1, width))

@@ -20,7 +20,7 @@ _MAX_CHARACTERS = 32 * 512
 
 
 def load_tokenizer(backbone: Backbone, source: str = "") -> str:
-    """The tokenizer in a folder or under a Hugging Face name (by default the backbone's own)."""
+    """Reads the tokenizer in a folder or under a Hugging Face name (by default the backbone's own)."""
     if backbone.tokens is None:
         raise RdcmhError(f"{backbone.name} has no tokenizer. Choose a pretrained text backbone.")
     path = find_backbone_file(backbone, source, "tokenizer.json")
@@ -39,7 +39,7 @@ def load_tokenizer(backbone: Backbone, source: str = "") -> str:
 
 
 def tokenize(tokenizer_json: str, texts: Sequence[str], limit: int) -> Iterator[list[int]]:
-    """Each text's token ids between the start and end marks, cut to `limit` with both marks kept."""
+    """Yields each text's token ids between the start and end marks, cut to `limit` with both marks kept."""
     for ids in token_ids(tokenizer_json, texts):
         yield ids if len(ids) <= limit else ids[: limit - 1] + ids[-1:]
 
@@ -49,12 +49,12 @@ def pad(texts: Iterable[list[int]], length: int) -> Int32[np.ndarray, "texts len
 
 
 def count_tokens(tokenizer_json: str, texts: Sequence[str]) -> Int32[np.ndarray, " texts"]:
-    """Each text's length before it is cut, with its two marks."""
+    """Counts each text's tokens before it is cut, with its two marks."""
     return np.fromiter(map(len, token_ids(tokenizer_json, texts)), np.int32, len(texts))
 
 
 def has_known_token(tokenizer_json: str, texts: Sequence[str]) -> Bool[np.ndarray, " texts"]:
-    """False for a text that gives only special tokens, unknown ones or punctuation."""
+    """Tells whether each text has a token that is not special, unknown or punctuation."""
     known = _meaningful_ids(tokenizer_json)
     return np.array([not known.isdisjoint(tokens) for tokens in token_ids(tokenizer_json, texts)], bool)
 
@@ -78,7 +78,7 @@ def readable(text: str) -> str:
 
 @lru_cache(maxsize=4)
 def _parse(tokenizer_json: str) -> Any:
-    """The result is never changed, so threads can share it."""
+    """Parses a tokenizer. The result is never changed, so threads can share it."""
     from tokenizers import Tokenizer
 
     try:

@@ -26,7 +26,7 @@ def unit_length(x: Float[Array, "... width"]) -> Float[Array, "... width"]:
 
 
 def embed_tokens(words: Array, places: Array, ids: Array, positions: Array) -> Tokens:
-    """Each token's embedding plus its position's. Padding gets the first word's, which nothing reads."""
+    """Adds each token's embedding to its position's. Padding gets the first word's, which nothing reads."""
     return jnp.take(words, ids, axis=0, mode="clip") + jnp.take(places, positions, axis=0, mode="clip")
 
 
@@ -36,7 +36,7 @@ def same_text(slots: Int[Array, "batch tokens"]) -> Mask:
 
 
 def attend(query: Heads, key: Heads, value: Heads, mask: Mask | None) -> Heads:
-    """As `jax.nn.dot_product_attention`, and a third quicker on a CPU, as it divides after mixing."""
+    """Computes attention. Dividing after mixing makes it a third quicker on a CPU than JAX's own."""
     query, key, value = (each.swapaxes(1, 2) for each in (query * query.shape[-1] ** -0.5, key, value))
     scores = jnp.matmul(query, key.mT, preferred_element_type=jnp.float32)
     if mask is not None:
@@ -47,7 +47,7 @@ def attend(query: Heads, key: Heads, value: Heads, mask: Mask | None) -> Heads:
 
 
 def gelu(x: Array) -> Array:
-    """The exact one. `nn.gelu` goes through `erfc`, which takes a CPU longer."""
+    """Computes the exact GELU. `nn.gelu` goes through `erfc`, which takes a CPU longer."""
     return x / 2 * (1 + jax.lax.erf(x * 0.5**0.5))
 
 

@@ -16,7 +16,7 @@ from rdcmh_jax.files import read_json
 
 
 def load_weights(backbone: Backbone, source: str = "") -> dict[str, Any]:
-    """The variables, as NumPy arrays, from a folder or Hugging Face name (by default the backbone's own)."""
+    """Reads the variables from a folder or Hugging Face name (by default the backbone's own)."""
     if backbone.weight_names is None:
         raise RdcmhError(f"{backbone.name} has no pretrained weights. Choose a backbone that has.")
     path = find_backbone_file(backbone, source, "model.safetensors")
@@ -32,7 +32,7 @@ def variable_shapes(backbone: Backbone) -> dict[str, Any]:
 
 
 def read_weights(path: Path, template: dict[str, Any], names: WeightNames, network: str) -> dict[str, Any]:
-    """A float32 array for each leaf of `template`, which holds the shapes of the variables."""
+    """Reads a float32 array for each leaf of `template`, which holds the shapes of the variables."""
     leaves = flatten_dict(template)
     stored_names = {place: names.stored_name(".".join(place[1:])) for place in leaves}
 

@@ -45,7 +45,7 @@ class Extractor:
     files: PinnedFiles | None = None
 
     def parts(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The settings and the weights that are saved."""
+        """Gives the settings and the weights that are saved."""
         names = ["backbone", "size", "cached", "vocabulary", "tokenizer"]
         if self.resize != "bilinear":  # left out otherwise, as an index holds a fingerprint of these
             names.append("resize")
@@ -93,7 +93,7 @@ class Extractor:
 
     @property
     def kind(self) -> str:
-        """What it reads: "image", "text" or "features". This is told without importing any network."""
+        """Tells what it reads, "image", "text" or "features", without importing any network."""
         plain = {backbone.name: backbone.kind for backbone in PLAIN}
         return plain.get(self.backbone, "text" if len(self.size) == 1 else "image")
 
@@ -113,44 +113,44 @@ class Extractor:
         return SiglipWeights(self.backbone, kind, self.architecture, self.files, self.weights)
 
     def features(self, modality: Modality, *, quiet: bool = False) -> Matrix:
-        """A row of features for each of the modality's rows, of which there is at least one.
+        """Computes a row of features for each of the modality's rows, of which there is at least one.
 
         Read the result with `dense_rows`: it may be sparse, or on disk.
         """
         return self.extraction.features(modality, quiet=quiet)
 
     def reader(self, modality: Modality) -> Reader:
-        """From row numbers to a network's input: uint8 pixels, or token ids as long as the longest text."""
+        """Gives a function from row numbers to the network's input: uint8 pixels, or padded token ids."""
         return self.extraction.reader(modality)
 
     @property
     def decode_side(self) -> int:
-        """The `at_least` that pictures are decoded with."""
+        """The fewest pixels a side at which a large picture is decoded, before it is resized."""
         return OVERSAMPLING * max(self.size)
 
     def features_of_pixels(self, pixels: np.ndarray, digests: Sequence[bytes]) -> np.ndarray:
-        """`features` for a caller that decoded the pictures itself. `digests` are their files' SHA-256."""
+        """Computes the features of pictures that are already decoded. `digests` are their files' SHA-256."""
         return self.extraction.features_of_pixels(pixels, digests)
 
     def front(self, blocks: int) -> Callable[[np.ndarray], np.ndarray]:
-        """From pixels to what the last `blocks` blocks of a pretrained image network read."""
+        """Gives a function from pixels to what the last `blocks` blocks of the network read."""
         return self.extraction.front(blocks)
 
     def frozen(self) -> "Extractor":
-        """What gives features before any training: itself, or small pixels for a network with no weights."""
+        """Gives the extractor to use before training: itself, or small pixels if it has no weights yet."""
         untrained = self.description.from_scratch and not self.weights
         return Extractor(PIXELS.name, PIXELS_SIZE, resize=self.resize) if untrained else self
 
     def knows(self, texts: Texts) -> np.ndarray:
-        """Whether each text has any word that this extractor can use."""
+        """Tells whether each text has any word that this extractor can use."""
         return self.extraction.knows(texts)
 
     def ignored_words(self, text: str) -> list[str]:
-        """The words of a text that have no effect on its features."""
+        """Lists the words of a text that have no effect on its features."""
         return self.extraction.ignored_words(text)
 
     def count_cut(self, texts: Texts) -> int:
-        """How many of the texts are longer than the network reads."""
+        """Counts the texts that are longer than the network reads."""
         return self.extraction.count_cut(texts)
 
 
@@ -164,7 +164,7 @@ def fit_extractor(
     vocabulary_size: int = 2000,
     resize: str = "bilinear",
 ) -> Extractor:
-    """The extractor for the training rows in `modality`. Settings that it has no use for are ignored.
+    """Makes the extractor for the training rows in `modality`. Settings that it has no use for are ignored.
 
     `weights` is a folder or a Hugging Face name. A network that trains from scratch gets none: see `frozen`.
     """

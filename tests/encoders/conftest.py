@@ -28,6 +28,11 @@ def transformers():
 
 
 @pytest.fixture(scope="session")
+def siglip_references():
+    return stored("siglip_references")
+
+
+@pytest.fixture(scope="session")
 def online():
     """Calls a loader once for its arguments, and skips the test if the hub cannot be reached."""
 

@@ -14,9 +14,9 @@ pytestmark = pytest.mark.slow
 
 KEY = jax.random.key(0)
 BACKBONES = {
-    f"clip-{backbone.kind}" if backbone.name == "clip" else backbone.name: backbone
+    f"{backbone.name}-{backbone.kind}" if backbone.name in ("clip", "siglip") else backbone.name: backbone
     for backbone in all_backbones()
-    if backbone.blocks
+    if backbone.blocks and backbone.name != "siglip2"  # It differs from siglip only in its vocabulary.
 }
 FEATURES = {
     "small-cnn": 352,
@@ -28,6 +28,8 @@ FEATURES = {
     "multilingual": 384,
     "clip-image": 512,
     "clip-text": 512,
+    "siglip-image": 768,
+    "siglip-text": 768,
 }
 
 
@@ -171,7 +173,7 @@ def test_the_mask_picks_the_last_blocks(name):
     after_blocks = {"final_norm", "final_projection"} & set(params)
     assert not any(jax.tree.leaves(trainable_mask(BACKBONES[name], params, 0)))
     assert trained(2) == {f"block_{blocks - 2}", f"block_{blocks - 1}"} | after_blocks
-    assert trained(blocks) == set(params) - {"stem"}
+    assert trained(blocks) == set(params) - {"stem", "words", "positions"}
     assert trained(-1) == set(params)
     for wrong in (-2, blocks + 1):
         with pytest.raises(RdcmhError, match=f"has {blocks} blocks"):

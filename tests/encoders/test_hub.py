@@ -1,5 +1,6 @@
 import hashlib
 import http.server
+import re
 import socket
 import threading
 from email.utils import formatdate
@@ -11,6 +12,7 @@ from huggingface_hub import constants
 from rdcmh_jax.encoders import hub
 from rdcmh_jax.encoders.clip import CLIP_TEXT
 from rdcmh_jax.encoders.hub import DownloadError, find_backbone_file, find_file
+from rdcmh_jax.encoders.pinned import PinnedFiles
 from rdcmh_jax.errors import RdcmhError
 
 NOW = 1_000_000_000
@@ -117,6 +119,35 @@ def test_retrying_ends(headers, waits, server):
 def test_a_repository_needs_no_config(server):
     server.failures["HEAD", "config.json"] = [(404, {"X-Error-Code": "EntryNotFound"})]
     assert find_file("owner/model", "model.safetensors").is_file()
+
+
+def test_a_rate_limit_is_waited_out_for_as_long_as_its_header_says(server):
+    server.failures["HEAD", "model.safetensors"] = [
+        (429, {"RateLimit": '"resolvers";r=0;t=300', "RateLimit-Policy": '"fixed window";"api";q=500;w=300'}),
+        (429, {"RateLimit": '"api";r=499;t=200'}),  # It comes with every answer, and is not the reason.
+        (503, {"RateLimit": '"api";r=0;t=200'}),
+        (429, {"ratelimit": '"api"; r=0; t=55', "Retry-After": "9"}),
+    ]
+    assert find_file("owner/model", "model.safetensors").is_file()
+    assert server.waits == [301, 2, 4, 56]
+
+
+def test_pinned_files_come_together_after_their_size_is_said_and_are_checked(server, caplog):
+    caplog.set_level("INFO", "rdcmh_jax")
+    served = {name: f"/owner/model/resolve/{'a' * 40}/{name}".encode() for name in ("weights", "words")}
+    files = PinnedFiles(
+        "owner/model", "a" * 40, {k: hashlib.sha256(v).hexdigest() for k, v in served.items()}
+    )
+    path = files.path("weights")
+    assert "weights of owner/model (1 MB)" in caplog.text
+    server.failures["HEAD", "words"] = [(403, {})]
+    assert files.path("words").read_bytes() == served["words"] and server.failures["HEAD", "words"]
+
+    path.write_bytes(served["weights"].upper())
+    with pytest.raises(RdcmhError, match=f"damaged or has changed.*Delete {re.escape(str(path.resolve()))}"):
+        files.path("weights")
+    path.resolve().unlink()
+    assert files.path("weights").read_bytes() == served["weights"]
 
 
 def test_a_backbones_revision_is_for_its_own_repository_alone(server):

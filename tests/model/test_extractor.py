@@ -1,5 +1,7 @@
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from dataclasses import replace
 
 import jax
@@ -51,6 +53,20 @@ def test_features_are_cached_by_content_weights_and_resize(computed, tmp_path):
     assert names == {"resnet18-43cf195910cc9084.sqlite", "resnet18-43cf195910cc9084-crop.sqlite"}
     replace(extractor, weights={"w": np.ones(1)}).features(Images.of(PICTURES))
     assert computed == [40, 20, 60, 60]
+
+
+@pytest.mark.parametrize("damage", [np.float32([7, 7, 7]).tobytes(), b"cut", "text", None])
+def test_a_damaged_entry_of_the_cache_is_computed_again_once(damage, computed, tmp_path):
+    extractor, pictures = Extractor("resnet18", (2, 2), cached=True), Images.of(PICTURES)
+    expected = extractor.features(pictures)
+    with closing(sqlite3.connect(next(tmp_path.rglob("*.sqlite")), isolation_level=None)) as cache:
+        cache.execute("DROP TABLE checksums")  # as release 0.2 left it
+        np.testing.assert_array_equal(extractor.features(pictures), expected)
+        assert computed == [60]
+        cache.execute("UPDATE features SET vector = ? WHERE rowid = 5", [damage])
+    for _ in range(2):
+        np.testing.assert_array_equal(extractor.features(pictures), expected)
+    assert computed == [60, 1]
 
 
 def test_the_blank_that_stands_for_a_lost_picture_is_not_cached(computed, tmp_path):

@@ -34,20 +34,20 @@ NO_CACHING = Caching(None, lambda rows: [b""] * len(rows))
 
 
 def distinct(keys: Iterable[Hashable]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct key, and for every row the number of its key."""
+    """Gives the first row of each distinct key, and for every row the number of its key."""
     numbers: dict[Hashable, int] = {}
     inverse = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
     return np.unique(inverse, return_index=True)[1], inverse
 
 
 def distinct_pictures(images: Images) -> tuple[np.ndarray, np.ndarray]:
-    """Goes by reference, so that no picture is read."""
+    """Does as `distinct`, by the pictures' references, so that none is read."""
     references = list(images.references)
     return distinct(id(each) if isinstance(each, Image.Image | PixelRow) else each for each in references)
 
 
 def repeated(features: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-    """From a row for each distinct key back to one for every row."""
+    """Expands the features of the distinct keys to one row for every item."""
     return features if len(features) == len(inverse) else features[inverse]
 
 
@@ -61,7 +61,7 @@ def extract_in_chunks(
     quiet: bool,
     caching: Caching = NO_CACHING,
 ) -> np.ndarray:
-    """`compute(read(rows))`, the next chunk being read while this one is computed."""
+    """Gives `compute(read(rows))`, a chunk at a time. The next chunk is read while one is computed."""
     result = np.zeros((0, 0), np.float32)
     with (
         FeatureCache(caching.identity) as store,

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import sqlite3
 import threading
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -29,8 +30,20 @@ def _arrays(tree: Mapping[str, Any]) -> Iterator[np.ndarray]:
         yield from _arrays(part) if isinstance(part, Mapping) else [part]
 
 
+def _is_sound(digest: bytes, vector: bytes | None, crc: int | None) -> bool:
+    if not vector or len(vector) % 4:
+        return False
+    if crc is None:
+        return bool(np.isfinite(np.frombuffer(vector, np.float32)).all())
+    return crc == zlib.crc32(digest + vector)
+
+
 class FeatureCache:
-    """One SQLite file a network. With no `identity`, or once the file fails, it holds nothing."""
+    """Keeps features in one SQLite file a network. With no `identity`, or once that fails, it keeps none.
+
+    An entry that does not match its checksum is a miss. One that release 0.2 wrote has no checksum, and
+    gets one when it is first read.
+    """
 
     def __init__(self, identity: str | None) -> None:
         self._path = cache_dir("features") / f"{identity}.sqlite"
@@ -43,20 +56,33 @@ class FeatureCache:
             except (OSError, sqlite3.Error) as error:
                 self._give_up(error)
         self._run("CREATE TABLE IF NOT EXISTS features (digest BLOB PRIMARY KEY, vector BLOB)", [()])
+        self._run("CREATE TABLE IF NOT EXISTS checksums (digest BLOB PRIMARY KEY, crc) WITHOUT ROWID", [()])
 
     def get(self, digests: Sequence[bytes]) -> list[np.ndarray | None]:
-        found: dict[bytes, bytes] = {}
+        """Gives the features that are kept under each digest, or None."""
+        stored = []
         for start in range(0, len(digests), MAX_VARIABLES):
             some = digests[start : start + MAX_VARIABLES]
-            query = f"SELECT digest, vector FROM features WHERE digest IN ({','.join('?' * len(some))})"
-            found.update(self._run(query, [some]))
+            query = (
+                "SELECT digest, CAST(vector AS BLOB), crc FROM features LEFT JOIN checksums USING (digest)"
+            )
+            stored += self._run(f"{query} WHERE digest IN ({','.join('?' * len(some))})", [some])
+        found = {digest: vector for digest, vector, crc in stored if _is_sound(digest, vector, crc)}
+        if damaged := len(stored) - len(found):
+            logger.warning("Computing again what is damaged in %s: %d of its entries.", self._path, damaged)
+        self._add_checksums([(key, vector) for key, vector, crc in stored if crc is None and key in found])
         return [np.frombuffer(found[digest], np.float32) if digest in found else None for digest in digests]
 
     def put(self, digests: Sequence[bytes], features: np.ndarray) -> None:
-        rows = [(digest, vector.tobytes()) for digest, vector in zip(digests, features, strict=True)]
-        self._run("INSERT OR IGNORE INTO features VALUES (?, ?)", rows)
+        entries = [(digest, vector.tobytes()) for digest, vector in zip(digests, features, strict=True)]
+        self._add_checksums(entries)  # first, so that no new entry is ever without one
+        self._run("INSERT OR REPLACE INTO features VALUES (?, ?)", entries)
 
-    def _run(self, statement: str, arguments: Sequence[Sequence[bytes]]) -> list[tuple[bytes, bytes]]:
+    def _add_checksums(self, entries: list[tuple[bytes, bytes]]) -> None:
+        checksums = [(digest, zlib.crc32(digest + vector)) for digest, vector in entries]
+        self._run("INSERT OR REPLACE INTO checksums VALUES (?, ?)", checksums)
+
+    def _run(self, statement: str, arguments: Sequence[Sequence[Any]]) -> list[Any]:
         with self._lock:
             if self._connection is None:
                 return []

@@ -79,7 +79,7 @@ class ImageFeatures(Extraction):
 
     @cached_property
     def bulk_network(self) -> RowMapper:
-        """For all that is cached. It is one program, so features are the same whatever the cache held."""
+        """The network for many pictures. It has one batch size, so features never depend on the cache."""
         network, batch = self.backbone.build().for_many(self.pixels.size)
         first, *others = network.stages(self.weights())
         return RowMapper(*first, batch, one_size=True, then=others)

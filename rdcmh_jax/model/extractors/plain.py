@@ -73,5 +73,5 @@ class Pixels(Extraction):
 
 
 def _ink(pixels: np.ndarray) -> np.ndarray:
-    """Ink on white: a plain background then adds nothing to a cosine."""
+    """Inverts the pixels, so that a white background adds nothing to a cosine."""
     return 1 - pixels.reshape(len(pixels), -1).astype(np.float32) / 255

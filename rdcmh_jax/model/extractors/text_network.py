@@ -64,7 +64,7 @@ class TextFeatures(Extraction):
 
     @cached_property
     def networks(self) -> dict[int, RowMapper]:
-        """By row length. Each is compiled when it is first used, and they share one copy of the weights."""
+        """The network for each row length. Each is compiled at its first use, and all share the weights."""
         network, weights, networks = self.backbone.build(), self.weights, {}
         batch = CPU_TOKENS if jax.default_backend() == "cpu" else ACCELERATOR_TOKENS
 
