@@ -1,1 +1,1 @@
-"""Files in, one Dataset out."""
+"""Reads files of every supported layout into one `Dataset`."""

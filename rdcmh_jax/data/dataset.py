@@ -1,4 +1,4 @@
-"""The `Dataset`, in which all data leaves this folder, and how a `Source` becomes one."""
+"""Defines the `Dataset`, in which all data leaves this folder, and makes one from a `Source`."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Dataset:
-    """Items in the order of the source files, and the rows that play each part.
+    """Holds items in the order of their files, and the rows that train, query and are searched.
 
     `labels` is the truth that scoring uses: multi-hot uint8, (items, labels), an all-zero row being
     unlabeled. `train_labels` is what training may see, a row for each of `train`, with labels hidden
@@ -85,7 +85,7 @@ class Dataset:
         name: str = "arrays",
         seed: int = 0,
     ) -> "Dataset":
-        """A data set from what is in memory. Rows keep their order, and none is left out.
+        """Makes a data set from arrays and lists in memory. Rows keep their order, and none is left out.
 
         Args:
             modalities: Two or more, by name. Each is features of shape (items, dimensions), dense or
@@ -110,7 +110,7 @@ class Dataset:
         return reported(as_dataset(source, DataConfig(seed=seed)))
 
     def pictures(self, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The first row and the id of each picture among `rows`, which are all rows by default."""
+        """Returns the first row and the id of each picture among `rows`, which are all rows by default."""
         firsts = first_rows(np.arange(len(self)) if rows is None else rows, self.groups)
         if self.group_ids is not None:
             return firsts, self.group_ids[firsts]
@@ -121,6 +121,7 @@ class Dataset:
 
 
 def as_dataset(source: Source, config: DataConfig) -> Dataset:
+    """Keeps the items that have every modality, and splits them for training and scoring."""
     if len(source.modalities) < 2:
         raise RdcmhError(
             f"Training needs two modalities, and {source.name} has "
@@ -151,6 +152,7 @@ def as_dataset(source: Source, config: DataConfig) -> Dataset:
 
 
 def as_collection(source: Source) -> Dataset:
+    """Keeps the items that have any modality, and puts them all in the database."""
     if not source.modalities:
         raise RdcmhError(f"{source.name} has no pictures, texts or features. {source.hint}")
     usable = np.any([modality.present for modality in source.modalities.values()], axis=0)

@@ -1,4 +1,4 @@
-"""Content hashes of a data set's parts, so that a resumed run can say which of them changed."""
+"""Hashes a data set's parts, so that a resumed run can say which of them changed."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,7 @@ from rdcmh_jax.data.modalities import Features, Modality, Texts
 
 
 def fingerprint(dataset: Dataset) -> dict[str, str]:
-    """A hash for each modality, `labels` and `split`. Where the files lie makes no difference."""
+    """Returns a hash for each modality, `labels` and `split`. Where the files lie makes no difference."""
     hashes = {name: _hash(_content(modality)) for name, modality in dataset.modalities.items()}
     rows = (dataset.train, dataset.query, dataset.database)
     hashes["labels"] = _hash(_arrays(dataset.labels, dataset.train_labels))
@@ -22,7 +22,7 @@ def fingerprint(dataset: Dataset) -> dict[str, str]:
 
 
 def differing_parts(saved: dict[str, str], current: dict[str, str]) -> list[str]:
-    """The parts in which two fingerprints differ."""
+    """Returns the parts in which two fingerprints differ."""
     return sorted({part for part, _ in saved.items() ^ current.items()})
 
 

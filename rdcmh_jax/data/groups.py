@@ -1,4 +1,7 @@
-"""Rows that share a picture. `groups` holds a number a row, and is None where no picture repeats."""
+"""Tracks the rows that share a picture.
+
+`groups` has a number for each row, and is None where no picture repeats.
+"""
 
 from collections.abc import Hashable, Iterable
 
@@ -17,10 +20,10 @@ def group_numbers(keys: Iterable[Hashable]) -> np.ndarray | None:
 
 
 def first_rows(rows: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """One of `rows` for each picture among them: its first."""
+    """Returns the first of `rows` for each picture among them."""
     return rows if groups is None else rows[np.sort(np.unique(groups[rows], return_index=True)[1])]
 
 
 def rows_of_pictures(chosen: np.ndarray, rows: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """Those of `rows` that show the picture of a `chosen` row."""
+    """Returns those of `rows` that show the picture of a `chosen` row."""
     return rows[np.isin(rows, chosen) if groups is None else np.isin(groups[rows], groups[chosen])]

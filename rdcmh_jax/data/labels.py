@@ -1,4 +1,4 @@
-"""Labels stored as class numbers, class names or a 0/1 matrix."""
+"""Converts class numbers, class names or a 0/1 matrix to multi-hot labels."""
 
 from typing import Any
 
@@ -10,7 +10,10 @@ from rdcmh_jax.errors import RdcmhError
 
 
 def to_multi_hot(values: Any, where: str) -> tuple[np.ndarray, tuple[str, ...]]:
-    """From (items, 1) classes or an (items, labels) matrix, whose columns are named from 1."""
+    """Returns the label matrix and the labels' names, from one column of classes or a 0/1 matrix.
+
+    A matrix's columns are named from 1.
+    """
     if values.shape[1] == 1:
         return _from_classes(read_rows(values, slice(None))[:, 0], where)
     _check_count(values.shape[1], where)
@@ -27,7 +30,10 @@ def to_multi_hot(values: Any, where: str) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def _from_classes(classes: np.ndarray, where: str) -> tuple[np.ndarray, tuple[str, ...]]:
-    """An empty name, NaN or a negative number is an unlabeled item, unless the classes are -1 and 1."""
+    """Returns the label matrix and the labels' names, from one class for each item.
+
+    An empty name, NaN or a negative number is an unlabeled item, unless the classes are -1 and 1.
+    """
     if classes.dtype.kind == "O":
         _check_count(len(set(classes)), where)
         return multi_hot([[name] if name else [] for name in classes])

@@ -1,4 +1,4 @@
-"""From a `DataConfig` to a `Dataset`."""
+"""Loads the `Dataset` that a `DataConfig` describes."""
 
 import os
 from dataclasses import replace
@@ -13,16 +13,17 @@ from rdcmh_jax.data.usable import without_unreadable_pictures
 
 
 def load_dataset(config: DataConfig) -> Dataset:
-    """The items that have every modality, split for training and scoring."""
+    """Loads the items that have every modality, split for training and scoring."""
     return reported(as_dataset(read_source(config), config))
 
 
 def load_collection(config: DataConfig) -> Dataset:
-    """The items that have any modality, all in the database, for indexing."""
+    """Loads the items that have any modality, all in the database, for indexing."""
     return reported(as_collection(read_source(config, for_training=False)))
 
 
 def read_source(config: DataConfig, *, for_training: bool = True) -> Source:
+    """Reads a named set or the user's files, before any item is dropped or a split is drawn."""
     if reads_named_set(config):
         named = named_set(config.name)
         source = named.read(config)
@@ -41,7 +42,10 @@ def read_source(config: DataConfig, *, for_training: bool = True) -> Source:
 
 
 def reads_named_set(config: DataConfig) -> bool:
-    """Beside a name, one folder is where that set's files are. Any other paths replace the set."""
+    """Returns whether the config asks for a named set.
+
+    Beside a name, one folder is where that set's files are. Any other paths replace the set.
+    """
     is_its_folder = len(config.paths) == 1 and os.path.isdir(config.paths[0]) and config.name != "emoji"
     return bool(config.name) and (not config.paths or is_its_folder)
 

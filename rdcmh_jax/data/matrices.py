@@ -72,6 +72,7 @@ class Stored:
 
 
 def row_chunks(matrix: Matrix) -> Iterator[slice]:
+    """Yields slices that cover a matrix's rows, a few million values at a time."""
     rows, step = matrix.shape[0], max(1, CHUNK_VALUES // max(1, math.prod(matrix.shape[1:])))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 

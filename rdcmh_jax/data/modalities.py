@@ -1,4 +1,4 @@
-"""The three kinds of modality: ready features, raw texts and raw images."""
+"""Defines the three kinds of modality: ready features, raw texts and raw images."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Features:
 
 @dataclass(frozen=True)
 class Texts:
-    """A string an item; an empty one means that the item has no text."""
+    """Holds a string for each item. An empty one means that the item has no text."""
 
     values: Sequence[str]
     kind: ClassVar[str] = "text"

@@ -1,4 +1,4 @@
-"""What every reader returns: the items as the files hold them, before any split is drawn."""
+"""Defines the `Source` that every reader returns: the items as the files hold them, before any split."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,7 +27,7 @@ MAX_LABELS = 5000
 
 @dataclass(frozen=True)
 class Skipped:
-    """Rows left out for one reason."""
+    """Counts the rows that were left out for one reason."""
 
     reason: str
     count: int
@@ -35,7 +35,7 @@ class Skipped:
 
 
 class Split(NamedTuple):
-    """Sorted rows for each part."""
+    """Holds the sorted row numbers of each part."""
 
     train: np.ndarray
     query: np.ndarray
@@ -44,7 +44,9 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """`split` is the files' own, if they give one. `queries` and `train_size` are a named set's custom.
+    """Holds the items that a reader found.
+
+    `split` is the files' own, if they give one. `queries` and `train_size` are a named set's custom.
 
     `absent` says, by modality and row, why an item lacks that modality: a reason and an example to show.
     `hint` tells the user how to supply a modality that is missing altogether.
@@ -78,7 +80,7 @@ class Source:
         return len(self.ids)
 
     def keep(self, kept: np.ndarray) -> "Source":
-        """The items where the mask `kept` is true."""
+        """Returns the items where the mask `kept` is true."""
         if kept.all():
             return self
         rows, renumbered = np.flatnonzero(kept), np.cumsum(kept) - 1
@@ -99,6 +101,7 @@ class Source:
 
 
 def count_skipped(examples_by_reason: Mapping[str, Sequence[str]]) -> tuple[Skipped, ...]:
+    """Counts the skipped rows by reason, with up to five examples each."""
     return tuple(
         Skipped(reason, len(examples), tuple(dict.fromkeys(examples))[:5])
         for reason, examples in examples_by_reason.items()
@@ -107,16 +110,17 @@ def count_skipped(examples_by_reason: Mapping[str, Sequence[str]]) -> tuple[Skip
 
 
 def row_numbers(items: int) -> np.ndarray:
-    """Ids for items that have none."""
+    """Returns the ids 0, 1, 2 and so on, for items that have none."""
     return np.arange(items).astype(f"U{len(str(items))}")
 
 
 def no_labels(items: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Returns a label matrix with no columns, and no names."""
     return np.zeros((items, 0), np.uint8), ()
 
 
 def multi_hot(names_by_item: Sequence[Sequence[str]]) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The label matrix, and its columns' names in sorted order."""
+    """Returns the label matrix, and its columns' names in sorted order."""
     names = sorted({name for item in names_by_item for name in item})
     column = {name: position for position, name in enumerate(names)}
     labels = np.zeros((len(names_by_item), len(names)), np.uint8)

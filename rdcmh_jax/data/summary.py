@@ -1,4 +1,4 @@
-"""What was read and what was skipped, for a look before any training."""
+"""Summarises what was read and what was skipped, for a look before any training."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -23,7 +23,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2  # Any number of its first multiples lie evenly
 
 
 class Inspection(NamedTuple):
-    """`pictures` has one for each of the summary's examples, if the data has pictures."""
+    """Holds a summary and, if the data has pictures, those of its examples."""
 
     summary: dict[str, Any]
     pictures: Images | None
@@ -64,7 +64,10 @@ def inspect_data(config: DataConfig, examples: int = 3) -> Inspection:
 
 
 def _example_rows(part_of: np.ndarray, groups: np.ndarray | None, count: int) -> np.ndarray:
-    """The first three rows, or more that are spread over every part. A picture's further texts come last."""
+    """Chooses the first three rows, or more that are spread over every part.
+
+    A picture's further texts come last.
+    """
     rows = np.arange(len(part_of))
     is_further = ~np.isin(rows, first_rows(rows, groups))
     turn = rows.copy()

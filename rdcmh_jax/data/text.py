@@ -1,4 +1,7 @@
-"""Raw text as a bag of words. Saved vocabularies depend on `tokenize`: its results must never change."""
+"""Turns raw text into a bag of words.
+
+Saved vocabularies depend on `tokenize`, so its results must never change.
+"""
 
 import functools
 import itertools
@@ -37,7 +40,9 @@ def _fold(character: str) -> str:
 
 
 def tokenize(text: str) -> list[str]:
-    """Words without case or accents. Scripts without spaces give their characters and adjacent pairs.
+    """Splits a text into words without case or accents.
+
+    Scripts without spaces give their characters and adjacent pairs.
 
     >>> tokenize("Men's Café-Crème 赤い靴")
     ['men', 'cafe', 'creme', '赤', 'い', '靴', '赤い', 'い靴']
@@ -51,13 +56,13 @@ def tokenize(text: str) -> list[str]:
 
 
 def build_vocabulary(texts: Iterable[str], size: int) -> tuple[str, ...]:
-    """The `size` words that occur in the most texts, commonest first, with ties in code point order."""
+    """Returns the `size` words that occur in the most texts, commonest first and then by code point."""
     counts = Counter(word for text in texts for word in set(tokenize(text)))
     return tuple(sorted(counts, key=lambda word: (-counts[word], word))[:size])
 
 
 def bag_of_words(texts: Iterable[str], vocabulary: Sequence[str]) -> "scipy.sparse.csr_array":
-    """float32 (texts, vocabulary): 1 where a text holds the word."""
+    """Returns a sparse float32 matrix (texts, vocabulary), with 1 where a text holds the word."""
     import scipy.sparse  # not above: a search starts without it
 
     index = _word_index(tuple(vocabulary))
@@ -71,7 +76,7 @@ def bag_of_words(texts: Iterable[str], vocabulary: Sequence[str]) -> "scipy.spar
 
 
 def unknown_words(text: str, vocabulary: Sequence[str]) -> list[str]:
-    """The words that `bag_of_words` leaves out, once each and in order."""
+    """Returns the words that `bag_of_words` leaves out, once each and in order."""
     index = _word_index(tuple(vocabulary))
     return [word for word in dict.fromkeys(tokenize(text)) if word not in index]
 

@@ -11,12 +11,12 @@ from rdcmh_jax.data.source import Source, count_skipped
 
 
 def complete_items(source: Source) -> Source:
-    """The items that have every modality. The others are counted as skipped."""
+    """Keeps the items that have every modality, and counts the others as skipped."""
     return drop_absent(source, np.all([each.present for each in source.modalities.values()], axis=0))
 
 
 def drop_absent(source: Source, kept: np.ndarray) -> Source:
-    """Counts each dropped row once, under the first modality that it lacks."""
+    """Keeps the rows that `kept` marks, and counts each other row under the first modality it lacks."""
     examples = defaultdict(list)
     uncounted = ~kept
     for name, modality in source.modalities.items():
@@ -29,6 +29,7 @@ def drop_absent(source: Source, kept: np.ndarray) -> Source:
 
 
 def without_unreadable_pictures(source: Source) -> Source:
+    """Checks every picture, and marks those that cannot be decoded as absent."""
     modalities, absent = dict(source.modalities), dict(source.absent)
     for name, modality in source.modalities.items():
         if isinstance(modality, Images):

@@ -114,7 +114,7 @@ def test_mirflickr_from_its_real_tags_and_generated_photos(load, data_dir, tmp_p
     folder.mkdir()
     for usual, other in (("yall", "tagList"), ("lall", "labelList"), ("fall", "imgList")):
         shutil.copyfile(data_dir / "mirflickr" / f"mirflickr25k-{usual}.mat", folder / f"{other}.mat")
-    with pytest.raises(RdcmhError, match=r"docs/datasets\.md"):
+    with pytest.raises(RdcmhError, match=r"press\.liacs\.nl"):
         load(folder, name="mirflickr")
     picture = (photos / "001.png").read_bytes()
     with zipfile.ZipFile(folder / "mirflickr25k.zip", "w") as archive:

@@ -1,4 +1,4 @@
-"""What the TensorFlow Datasets builders share. They use the same readers as `rdcmh train`."""
+"""Defines the base classes of the TensorFlow Datasets builders, which use the same readers as training."""
 
 import io
 import os
@@ -18,6 +18,7 @@ from rdcmh_jax.errors import RdcmhError
 
 
 def vector(size: int | None = None, dtype: type = np.float32) -> Any:
+    """Returns the TFDS feature of a vector that is stored as raw bytes."""
     return tfds.features.Tensor(shape=(size,), dtype=dtype, encoding="bytes")
 
 
@@ -28,7 +29,7 @@ class PairsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # 
     SET_NAME: ClassVar[str]
 
     def __init__(self, *, folder: str | os.PathLike[str] | None = None, **options: Any) -> None:
-        """`folder` holds the source files, if they are not in their usual place."""
+        """Takes the `folder` that holds the source files, if they are not in their usual place."""
         self._source = DataConfig(name=self.SET_NAME, paths=(os.fspath(folder),) if folder else ())
         super().__init__(**{"file_format": "array_record", **options})
 
@@ -70,7 +71,7 @@ class PairsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # 
 
 
 class TaggedPhotosBuilder(PairsBuilder, skip_registration=True):  # type: ignore[call-arg]
-    """A set of tag vectors beside either image features or photos."""
+    """Builds a set of tag vectors beside either image features or photos."""
 
     BUILDER_CONFIGS = (
         tfds.core.BuilderConfig(name="features", description="Ready image features."),

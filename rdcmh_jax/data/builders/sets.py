@@ -1,4 +1,4 @@
-"""TensorFlow Datasets builders for the paper's three sets. None of them needs TensorFlow."""
+"""Defines TensorFlow Datasets builders for the named sets. None of them needs TensorFlow."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The files inside a zip or tar, read in place."""
+"""Reads the files inside a zip or tar without unpacking it."""
 
 import lzma
 import os
@@ -35,6 +35,8 @@ _ZIP_LOCK = threading.Lock()
 
 @dataclass(frozen=True, slots=True)
 class ZipMember:
+    """Refers to one file in an open zip."""
+
     archive: zipfile.ZipFile
     info: zipfile.ZipInfo
 
@@ -51,11 +53,11 @@ class ZipMember:
 
     @property
     def stamp(self) -> str:
-        """Changes with the content, which is not read for it."""
+        """Returns a string that changes with the content, without reading the content."""
         return f"{self.size}:{self.info.CRC}"
 
     def __reduce__(self) -> tuple[Callable[..., "ZipMember"], tuple[str, zipfile.ZipInfo]]:
-        """An open file cannot be sent to another process, so that one opens the zip again."""
+        """Pickles the member by its zip's path, since an open file cannot be sent to another process."""
         return _reopened, (os.path.abspath(self.archive.filename or ""), self.info)
 
     def read_bytes(self, limit: int = sys.maxsize) -> bytes:
@@ -65,6 +67,8 @@ class ZipMember:
 
 @dataclass(frozen=True, slots=True)
 class TarMember:
+    """Refers to one file in a tar by its offset, or holds its `content` if the tar is compressed."""
+
     archive: Path
     name: str
     offset: int

@@ -1,4 +1,4 @@
-"""Encoded pictures of any mode and orientation, as upright RGB."""
+"""Decodes pictures of any mode and orientation as upright RGB."""
 
 import io
 import math
@@ -39,7 +39,7 @@ warnings.filterwarnings("ignore", "(Possibly c|C)orrupt EXIF|Metadata Warning|Tr
 
 
 def decode_image(data: bytes, *, max_pixels: int = MAX_PIXELS, at_least: int = 0) -> Image.Image:
-    """The picture as upright RGB, with transparency laid on white.
+    """Decodes a picture as upright RGB, with transparency laid on white.
 
     With `at_least`, a large JPEG or HEIC may come at a fraction of its size, no side under that many pixels.
     `max_pixels` bounds memory, so it does not apply to a camera's JPEG, which is decoded at such a fraction.
@@ -58,7 +58,7 @@ def check_image(data: bytes) -> None:
 
 
 def picture_size(data: bytes) -> tuple[int, int]:
-    """The full (width, height), upright."""
+    """Returns the full width and height of the upright picture."""
     if not data.startswith(jpeg.START):
         return decode_image(data).size
     with _damage_reported():
@@ -84,7 +84,7 @@ def open_header(stream: BinaryIO) -> Image.Image:
 
 
 def to_rgb(image: Image.Image) -> Image.Image:
-    """A copy that is upright, and holds no metadata by which it could be turned again."""
+    """Returns an upright RGB copy, without the metadata by which it could be turned again."""
     image.load()  # A TIFF turns itself here.
     if (turn := _UPRIGHT.get(orientation(image))) is not None:
         image = image.transpose(turn)
@@ -98,7 +98,7 @@ def to_rgb(image: Image.Image) -> Image.Image:
 
 
 def orientation(image: Image.Image) -> int:
-    """EXIF's number from 1 to 8, in whatever type it was written. Unreadable EXIF says nothing."""
+    """Returns EXIF's orientation from 1 to 8, in whatever type it was written. Unreadable EXIF gives 1."""
     try:
         value = image.getexif().get(ExifTags.Base.Orientation, 1)
         if isinstance(value, bytes):
@@ -143,7 +143,10 @@ def _load(data: bytes, max_pixels: int, at_least: int) -> Image.Image:
 
 
 def _lacks_only_its_end(data: bytes, max_pixels: int) -> bool:
-    """A decoder ignores what follows a whole picture, and draws what follows one that was cut short."""
+    """Returns whether a JPEG has all of its pixels, and lacks only its end marker.
+
+    A decoder ignores what follows a whole picture, and draws what follows one that was cut short.
+    """
     body = data.rstrip(b"\xff")
     plain, padded = (
         _load(body + filling + jpeg.END, max_pixels, _REDUCED_SIDE // 2).tobytes()
@@ -196,7 +199,10 @@ def is_heif(data: bytes) -> bool:
 
 
 def _decode_heif(data: bytes, max_pixels: int, at_least: int) -> Image.Image:
-    """libheif turns the picture upright itself. It decodes only at full size, so large ones take turns."""
+    """Decodes a HEIC, and reduces it a strip at a time.
+
+    libheif turns the picture upright itself. It decodes only at full size, so large ones take turns.
+    """
     import pillow_heif
 
     picture = pillow_heif.open_heif(data, convert_hdr_to_8bit=True)

@@ -1,4 +1,4 @@
-"""What a JPEG's markers tell without decoding it."""
+"""Reads a JPEG's markers without decoding its pixels."""
 
 import operator
 import re
@@ -12,7 +12,7 @@ _MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 
 
 def without_metadata(data: bytes, *, sound_huffman_tables: bool = True) -> tuple[bytes, int]:
-    """The header that a decoder needs, and where the first scan's data starts; 0 if that is not found.
+    """Returns the header that a decoder needs, and the offset of the first scan, or 0 if there is none.
 
     Many files differ only in their Huffman tables. Without those that are sound, their headers are equal.
     """
@@ -28,20 +28,26 @@ def without_metadata(data: bytes, *, sound_huffman_tables: bool = True) -> tuple
 
 
 def is_single_scan(data: bytes) -> bool:
-    """Such a file is decoded a strip at a time. For any other, memory follows the full size at any scale."""
+    """Returns whether a JPEG is baseline with one scan.
+
+    Only such a file needs less memory when it is decoded at a smaller scale.
+    """
     segments = {marker: segment for marker, segment, _ in _header_segments(data)}
     frame = next((segments[marker] for marker in _BASELINE_FRAMES if marker in segments), b"")
     return len(frame) > 9 and frame[9:10] == segments.get(_SCAN, b"")[4:5]  # the numbers of components
 
 
 def scan_runs_to_end(data: bytes, start: int) -> bool:
-    """Whether the first marker after `start` is the end marker."""
+    """Returns whether the first marker after `start` is the end marker."""
     marker = _MARKER.search(data, start)
     return marker is not None and marker[0] == END
 
 
 def _is_one_sound_table(segment: bytes) -> bool:
-    """After its number, a Huffman table has how many codes there are of 1 to 16 bits, then their symbols."""
+    """Returns whether a segment is one valid Huffman table.
+
+    After its number, a Huffman table has how many codes there are of 1 to 16 bits, then their symbols.
+    """
     number, counts, symbols = segment[4:5], segment[5:21], segment[21:]
     is_complete = len(counts) == 16 and 0 < len(symbols) == sum(counts) <= 256
     codes_fit = sum(map(operator.lshift, counts, range(15, -1, -1))) < 1 << 16
@@ -50,7 +56,7 @@ def _is_one_sound_table(segment: bytes) -> bool:
 
 
 def _header_segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
-    """Each segment up to the first scan's header: its marker, its bytes and where it ends."""
+    """Yields the marker, bytes and end offset of each segment, up to the first scan's header."""
     end = len(START)
     while found := _MARKER.search(data, end):
         start = found.start()

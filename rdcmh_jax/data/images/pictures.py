@@ -27,7 +27,10 @@ Absent = dict[int, tuple[str, str]]
 
 
 class Match(NamedTuple):
-    """`paths` are from the root. `names_root` is whether the name leads through the root's own name."""
+    """Holds the pictures that a name may mean, and the looser rule that found them, if any.
+
+    `paths` are from the root. `names_root` is whether the name leads through the root's own name.
+    """
 
     paths: list[str]
     fallback: str = ""
@@ -47,7 +50,7 @@ class Found(NamedTuple):
 
 
 class PictureIndex:
-    """The pictures under `root`.
+    """Looks up the pictures under `root` by path, file name or id.
 
     `paths` has them by their path from `root`, and `files` by their path below `shared`, the folders that
     all of them are in. `notes` name the folders left out, and `warnings` those that cannot be read.
@@ -69,14 +72,14 @@ class PictureIndex:
         self.files = {path[len(self.shared) :]: file for path, file in self.paths.items()}
 
     def matches(self, name: str) -> list[str]:
-        """The keys of `files` that a path, file name or id may mean."""
+        """Returns the keys of `files` that a path, file name or id may mean."""
         return [path.removeprefix(self.shared) for path in self.match(name).paths]
 
     def file(self, path: str) -> File:
         return self.paths.get(path) or self._thumbnails.get(path) or self._misnamed[path]
 
     def match(self, name: str) -> Match:
-        """Looser readings count only if the exact one fails."""
+        """Finds the pictures that a name may mean. Looser rules apply only if the exact name finds none."""
         for path in (name, self.shared + name):
             if path in self.paths:
                 return Match([path])
@@ -97,7 +100,7 @@ class PictureIndex:
         return Match([])
 
     def _in_folders(self, paths: list[str], folders: list[str]) -> list[str]:
-        """Of files with the right name, those that the folders before the name do not rule out."""
+        """Keeps those of `paths` whose folders agree best with the `folders` written before the name."""
         found = []
         for path in paths:
             own = self._folders_of(path)
@@ -115,7 +118,7 @@ class PictureIndex:
         return [path for depth, path in found if depth == deepest]
 
     def _is_another_folder(self, name: str) -> bool:
-        """Whether `name` cannot be what the root was called where the table was made."""
+        """Returns whether `name` is a different folder, and not an earlier name of the root."""
         if name in self._root_names:
             return False
         is_other_part = _PART_FOLDER.fullmatch(name) and any(map(_PART_FOLDER.fullmatch, self._root_names))
@@ -126,7 +129,7 @@ class PictureIndex:
 
     @cached_property
     def _top(self) -> str:
-        """An archive's one top folder, which stands for the root."""
+        """Returns an archive's one top folder, which stands for the root."""
         return "" if self.root.is_dir() else "".join(self.shared.partition("/")[:2])
 
     @cached_property
@@ -157,12 +160,12 @@ class PictureIndex:
 
     @cached_property
     def _misnamed(self) -> dict[str, File]:
-        """The files that hold a picture under a suffix such as .bin or .php."""
+        """Returns the files that hold a picture under a suffix such as .bin or .php."""
         return {path: file for path, file in self._others.items() if holds_picture(file)}
 
 
 def match_pictures(names: Sequence[str], index: PictureIndex | None, beside: Path) -> Found:
-    """A picture for each name, from `index`, or with none as a path from the folder `beside`."""
+    """Finds a picture for each name in `index`, or, with no index, as a path from the folder `beside`."""
     distinct = [name for name in dict.fromkeys(names) if name]
     files: dict[str, Sequence[Reference]]
     if index is None:
@@ -185,7 +188,7 @@ def match_pictures(names: Sequence[str], index: PictureIndex | None, beside: Pat
 
 
 def usual_index(names: Sequence[str], folder: Path) -> PictureIndex | None:
-    """Where `names` are no paths from `folder`: a folder or archive such as images/."""
+    """Indexes a folder or archive such as images/ in `folder`, unless `names` are paths from `folder`."""
     if any(_file_beside(folder, name) for name in names[:1000]):
         return None
     for path in sorted(folder.iterdir()):
@@ -223,7 +226,7 @@ def _keys(path: str) -> set[str]:
 
 
 def _without_stand_ins(matches: dict[str, Match]) -> dict[str, Match]:
-    """A folder in a path is not ignored where the other names show that it tells pictures apart."""
+    """Drops the matches made by ignoring a folder, where other names show that folders matter."""
     if not any(match.fallback == OTHER_FOLDER for match in matches.values()):
         return matches
     is_root_named = any(match.names_root for match in matches.values())
@@ -255,12 +258,12 @@ def _parts(name: str) -> list[str]:
 
 
 def _has_case_of(path: str, name: str) -> bool:
-    """Whether the file's name, with or without its suffix, is the last part of `name` letter for letter."""
+    """Returns whether `name` ends in the file's name, with or without its suffix, in the same case."""
     file = composed(posixpath.basename(path))
     return composed(posixpath.basename(name.replace("\\", "/"))) in (file, file.rpartition(".")[0])
 
 
 def _as_number(stem: str) -> str:
-    """One key for 007, 7 and 7.0, since spreadsheets turn each into the others."""
+    """Returns one key for 007, 7 and 7.0, since spreadsheets turn each into the others."""
     digits = stem.removesuffix(".0")
     return f"/{digits.lstrip('0')}" if digits.isdecimal() else ""

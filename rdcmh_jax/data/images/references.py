@@ -1,4 +1,4 @@
-"""Lazy references to pictures, decoded a batch at a time."""
+"""Refers to pictures lazily, and decodes them a batch at a time."""
 
 import hashlib
 import io
@@ -37,7 +37,7 @@ OVERSAMPLING = 3  # a picture is decoded at no less than this many times the siz
 
 @dataclass(frozen=True, slots=True)
 class PixelRow:
-    """One picture of a large array, which may be on disk."""
+    """Refers to one picture in a large array, which may be on disk."""
 
     stack: Any
     row: int
@@ -55,7 +55,10 @@ Reference = Encoded | PixelRow | Image.Image | None
 
 
 class Decoded(NamedTuple):
-    """`problems` says, by position, why a picture could not be read. It is white, and has no thumbnail."""
+    """Holds a batch of decoded pictures.
+
+    `problems` says, by position, why a picture could not be read. It is white, and has no thumbnail.
+    """
 
     pixels: np.ndarray
     thumbnails: list[bytes | None]
@@ -63,7 +66,9 @@ class Decoded(NamedTuple):
 
 
 class Images:
-    """A picture an item, or None. Nothing is read until it is asked for, and threads may share it.
+    """Holds a picture, or None, for each item.
+
+    Nothing is read until it is asked for, and threads may share it.
 
     `lost` is given for pictures that were found readable, and is shared by all that is taken from them. It
     gathers those that fail later, as when a file is deleted during a run, so that they end nothing.
@@ -83,7 +88,7 @@ class Images:
 
     @classmethod
     def of(cls, items: Iterable[Any]) -> "Images":
-        """From paths, encoded bytes, PIL images or uint8 arrays. None is an item with no picture."""
+        """Wraps paths, encoded bytes, PIL images or uint8 arrays. None is an item with no picture."""
         return cls([_reference(item) for item in items])
 
     def __len__(self) -> int:
@@ -99,7 +104,7 @@ class Images:
         )
 
     def load(self, rows: Rows, size: Size, resize: str = "bilinear") -> np.ndarray:
-        """uint8 (rows, height, width, 3). An absent picture is white, and so is one that is `lost`.
+        """Decodes pictures as uint8 (rows, height, width, 3). One that is absent or `lost` is white.
 
         "bilinear" and "bicubic" squeeze the whole picture to `size`. "crop" keeps its shape and its centre.
         """
@@ -111,7 +116,7 @@ class Images:
     def decode(
         self, rows: Rows, size: Size | None, resize: str = "bilinear", *, thumbnail_side: int = 0
     ) -> Decoded:
-        """The pixels of `load`, and JPEG thumbnails if a side is given, from one decoding of each picture.
+        """Decodes each picture once, for the pixels of `load` and, if a side is given, a JPEG thumbnail.
 
         With no `size` the pixels are empty. A picture that cannot be read raises nothing.
         """
@@ -140,14 +145,14 @@ class Images:
         return decoded
 
     def lost(self, rows: Rows) -> np.ndarray:
-        """Whether each row's picture was readable at first and has failed since."""
+        """Returns whether each row's picture was readable at first and has failed since."""
         if not self._lost:
             return np.zeros(len(rows), bool)
         references = (self.references[row] for row in rows)
         return np.array([isinstance(each, Encoded) and each in self._lost for each in references], bool)
 
     def read_bytes(self, row: int) -> bytes:
-        """The encoded file; PNG for a picture that was given as pixels."""
+        """Returns a picture's encoded file, or a PNG of one that was given as pixels."""
         reference = self.references[row]
         if reference is None:
             raise RdcmhError(f"Item {row} has no picture.")
@@ -159,7 +164,7 @@ class Images:
 
     @cached_property
     def typical_size(self) -> tuple[int, int]:
-        """The median (height, width) of an evenly spaced sample."""
+        """Returns the median (height, width) of an evenly spaced sample."""
         rows = np.flatnonzero(self.present)
         if not len(rows):
             raise RdcmhError("There are no pictures.")
@@ -170,7 +175,7 @@ class Images:
         return int(height), int(width)
 
     def digests(self, rows: Rows) -> list[bytes]:
-        """The SHA-256 of each picture's content, remembered once it is known."""
+        """Returns the SHA-256 of each picture's content, remembered once it is known."""
 
         def remember(row: int) -> None:
             reference = self.references[row]
@@ -185,7 +190,7 @@ class Images:
         return [self._digests[row] for row in rows]
 
     def without_unreadable(self) -> tuple["Images", dict[int, str]]:
-        """The same items with None for each picture that cannot be read, and the reason by row."""
+        """Returns the same items with None for each picture that cannot be read, and the reason by row."""
         problems: dict[int, str] = {}
 
         def check(row: int) -> None:
@@ -222,7 +227,7 @@ class Images:
             return None
 
     def picture(self, row: int, at_least: int = 0) -> Image.Image:
-        """One picture as upright RGB, at a reduced scale where that leaves both sides `at_least`."""
+        """Returns one picture as upright RGB, at a reduced scale where that leaves both sides `at_least`."""
         reference = self.references[row]
         if isinstance(reference, Image.Image):
             return reference

@@ -1,4 +1,4 @@
-"""A decoded picture as a network's input, or as a thumbnail."""
+"""Resizes a decoded picture for a network's input or for a thumbnail."""
 
 import io
 from collections.abc import Callable
@@ -38,7 +38,7 @@ RESIZES: dict[str, Callable[[Image.Image, Size], Image.Image]] = {
 
 
 def thumbnail(image: Image.Image, side: int) -> bytes:
-    """A JPEG of the whole picture, no side over `side`."""
+    """Returns a JPEG of the whole picture, no side over `side`."""
     small = image.copy()
     small.thumbnail((side, side))
     encoded = io.BytesIO()

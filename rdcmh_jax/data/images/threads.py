@@ -1,4 +1,4 @@
-"""Work on many pictures, shared among threads."""
+"""Shares the work on many pictures among threads."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -19,7 +19,10 @@ QUICK_SECONDS = 0.0005  # Over quicker items, threads spend more in passing the 
 def in_threads(
     function: Callable[[Any], Result], items: Sequence[Any] | np.ndarray, description: str = ""
 ) -> list[Result]:
-    """Maps in order. Threads take a run of items at a time, since one small picture is too little work."""
+    """Applies `function` to each item in threads, and returns the results in order.
+
+    A thread takes several items at a time, since one small picture is too little work.
+    """
     if len(items) <= 1:
         return [function(item) for item in items]
     began = time.perf_counter()

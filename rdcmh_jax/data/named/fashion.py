@@ -1,16 +1,21 @@
-"""Fashion Product Images (Aggarwal): a shop's photos and titles, labeled by type, colour and gender."""
+"""Reads Fashion Product Images (Aggarwal): a shop's photos and titles, with type, colour and gender."""
 
 from dataclasses import replace
 
 from rdcmh_jax.config.data import DataConfig
-from rdcmh_jax.data.named.locate import find_folder
+from rdcmh_jax.data.named.locate import WHERE_TO_GET, find_folder
 from rdcmh_jax.data.readers.layouts.readers import read_table
 from rdcmh_jax.data.readers.tables.reader import as_source
 from rdcmh_jax.data.source import Source
+from rdcmh_jax.errors import RdcmhError
+
+_NEEDS = "styles.csv, and images/ or images.zip"
 
 
 def read(config: DataConfig) -> Source:
-    folder = find_folder(config, "styles.csv and images.zip")
+    folder = find_folder(config, _NEEDS)
+    if not (folder / "styles.csv").is_file():
+        raise RdcmhError(f"{folder} must hold {_NEEDS}.\n{WHERE_TO_GET['fashion']}")
     pictures = folder / "images" if (folder / "images").is_dir() else folder / "images.zip"
     task = replace(
         config,

@@ -1,4 +1,4 @@
-"""Flickr8k (Hodosh, Young and Hockenmaier, 2013): 8,000 photos with five captions each, and no labels."""
+"""Reads Flickr8k (Hodosh, Young and Hockenmaier, 2013): 8,000 photos with five captions each."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.groups import group_numbers
 from rdcmh_jax.data.images.pictures import PictureIndex, match_pictures
 from rdcmh_jax.data.modalities import Texts
-from rdcmh_jax.data.named.locate import find_folder
+from rdcmh_jax.data.named.locate import WHERE_TO_GET, find_folder
 from rdcmh_jax.data.source import Source, Split, no_labels
 from rdcmh_jax.errors import RdcmhError
 
@@ -20,7 +20,7 @@ _NEEDS = f"{_CAPTIONS}, {', '.join(_LISTS.values())} and the photos (images/ or 
 
 
 def read(config: DataConfig) -> Source:
-    """The test photos are the queries, and the dev photos the validation part."""
+    """Reads the set with its authors' split: the test photos are the queries, and dev is for validation."""
     folder = find_folder(config, _NEEDS)
     part_of = {photo: part for part, name in _LISTS.items() for photo in _text(folder, name).split()}
     lines = re.findall(r"^(\S+)#(\d+)[ \t]+(.*)$", _text(folder, _CAPTIONS), re.MULTILINE)
@@ -30,7 +30,7 @@ def read(config: DataConfig) -> Source:
     photos, captions = [line[0] for line in lines], [line[2].strip() for line in lines]
     root = config.images or next((folder / name for name in _PICTURES if (folder / name).exists()), None)
     if root is None:
-        raise RdcmhError(f"{folder} must hold {_NEEDS}: see docs/datasets.md.")
+        raise RdcmhError(f"{folder} must hold {_NEEDS}.\n{WHERE_TO_GET['flickr8k']}")
     images, absent, warnings, _ = match_pictures(photos, PictureIndex(Path(root)), folder)
     parts = np.array([part_of[photo] for photo in photos])
     labels, label_names = no_labels(len(lines))
@@ -56,4 +56,7 @@ def _text(folder: Path, name: str) -> str:
     try:
         return (folder / name).read_text("utf-8-sig", errors="replace")
     except OSError as error:
-        raise RdcmhError(f"Cannot read {folder / name}: {error.strerror}. The set needs {_NEEDS}.") from error
+        raise RdcmhError(
+            f"Cannot read {folder / name}: {error.strerror}. The set needs {_NEEDS}.\n"
+            f"{WHERE_TO_GET['flickr8k']}"
+        ) from error

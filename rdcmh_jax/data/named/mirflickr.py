@@ -1,4 +1,4 @@
-"""MIRFLICKR-25000 (Huiskes and Lew, 2008), with the split sizes of DCMH (Jiang and Li, 2017)."""
+"""Reads MIRFLICKR-25000 (Huiskes and Lew, 2008), with the split sizes of DCMH (Jiang and Li, 2017)."""
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.named.benchmark_files import read_benchmark

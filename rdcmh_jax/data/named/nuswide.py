@@ -1,4 +1,4 @@
-"""NUS-WIDE (Chua et al., 2009), with the split sizes of DCMH (Jiang and Li, 2017).
+"""Reads NUS-WIDE (Chua et al., 2009), with the split sizes of DCMH (Jiang and Li, 2017).
 
 It is read from the MATLAB files that the field passes around, or from the text files of its distribution.
 """
@@ -15,7 +15,7 @@ from rdcmh_jax.data.images.pictures import Absent, PictureIndex, match_pictures
 from rdcmh_jax.data.matrices import first_bad_row, stack_rows
 from rdcmh_jax.data.modalities import Features, Modality
 from rdcmh_jax.data.named.benchmark_files import feature_files, read_benchmark
-from rdcmh_jax.data.named.locate import candidate_folders
+from rdcmh_jax.data.named.locate import WHERE_TO_GET, candidate_folders
 from rdcmh_jax.data.readers.arrays.text_files import read_lines, read_matrix
 from rdcmh_jax.data.readers.tables.table import distinct
 from rdcmh_jax.data.source import Source, row_numbers
@@ -56,11 +56,12 @@ def read(config: DataConfig) -> Source:
 
 
 def is_distribution(folder: Path) -> bool:
+    """Returns whether a folder holds the text files that NUS-WIDE's authors distribute."""
     return any(_find(folder, name) for name in ("AllLabels", "TrainTestLabels"))
 
 
 def read_distribution(folder: Path, config: DataConfig) -> Source:
-    """The items that show one of the commonest concepts, with their 1,000 tags, and photos or features."""
+    """Reads the items that show one of the commonest concepts, with their tags and photos or features."""
     if config.text not in ((), ("tags",)) or config.id or config.views:
         raise RdcmhError("NUS-WIDE's text files take no `data.text`, `data.id` or `data.views`.")
     is_whole = bool(_find(folder, "AllLabels") and _find(folder, _TAGS[0])) or not _find(
@@ -74,7 +75,7 @@ def read_distribution(folder: Path, config: DataConfig) -> Source:
     def required(whole: str, half: str) -> list[Path]:
         if None in (found := files(whole, half)):
             name = whole if is_whole else half.format(part="Test" if found[0] else "Train")
-            raise RdcmhError(f"{folder} lacks {name} of NUS-WIDE's distribution: see docs/datasets.md.")
+            raise RdcmhError(f"{folder} lacks {name} of NUS-WIDE's distribution.\n{WHERE_TO_GET['nuswide']}")
         return [path for path in found if path]
 
     labels, concepts = _commonest_concepts(folder, config.labels, is_whole)

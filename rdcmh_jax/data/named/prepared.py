@@ -1,4 +1,4 @@
-"""Any set that TensorFlow Datasets has prepared on this machine, read without TensorFlow."""
+"""Reads any set that TensorFlow Datasets has prepared on this machine, without TensorFlow."""
 
 import os
 import re
@@ -78,7 +78,7 @@ def read(config: DataConfig) -> Source:
 
 
 def _keys(config: DataConfig, features: dict[str, Any]) -> dict[str, str]:
-    """The feature of each role and further modality."""
+    """Returns the feature of each role and further modality."""
     given = {
         "image": config.images,
         "text": ",".join(config.text),
@@ -99,7 +99,7 @@ def _ids(values: list[Any], key: str) -> np.ndarray:
 
 
 def _captions(values: list[Any]) -> list[list[str]]:
-    """Each example's texts, if examples hold several sentences. A list of words stays one text."""
+    """Returns each example's texts, if examples hold several sentences. A list of words stays one text."""
     if not values or np.asarray(values[0]).dtype.kind not in "SUO":
         return []
     texts = [[_text(each) for each in np.asarray(value, object).flat] or [""] for value in values]
@@ -108,7 +108,10 @@ def _captions(values: list[Any]) -> list[list[str]]:
 
 
 def _find_folder(config: DataConfig) -> Path:
-    """The newest version of NAME[/CONFIG][:VERSION]. Only the disk is searched: nothing is downloaded."""
+    """Returns the newest version of NAME[/CONFIG][:VERSION].
+
+    Only the disk is searched: nothing is downloaded.
+    """
     name = config.name.removeprefix(TFDS_PREFIX).replace(":", "/")
     root = Path(
         next(iter(config.paths), os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets")
@@ -146,7 +149,7 @@ def _choose(name: str, setting: str, usual: tuple[str, ...], features: dict[str,
 
 
 def _examples(builder: Any, split: str) -> Iterator[Any]:
-    """Pictures stay encoded, to be decoded a batch at a time."""
+    """Yields a split's examples. Pictures stay encoded, to be decoded a batch at a time."""
     features = builder.info.features
     decoders = {
         key: tfds.decode.SkipDecoding()
@@ -166,7 +169,7 @@ def _examples(builder: Any, split: str) -> Iterator[Any]:
 
 
 def _records(path: os.PathLike[str]) -> Iterator[bytes]:
-    """A TFRecord file frames each record with its length and two checksums."""
+    """Yields the records of a TFRecord file, which frames each with its length and two checksums."""
     with open(path, "rb") as file:
         while header := file.read(12):
             length = int.from_bytes(header[:8], "little")

@@ -1,4 +1,4 @@
-"""The table of named sets."""
+"""Lists the named sets, each with its reader."""
 
 import os
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from rdcmh_jax.data.source import Source
 
 
 class NamedSet(NamedTuple):
-    """`settings` are those of `READER_SETTINGS` that `read` follows."""
+    """Pairs a set's reader with those of `READER_SETTINGS` that it follows."""
 
     read: Callable[[DataConfig], Source]
     settings: tuple[str, ...] = ()

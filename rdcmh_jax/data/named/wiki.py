@@ -1,4 +1,4 @@
-"""Wiki (Rasiwasia et al., 2010): 2,866 pairs of SIFT histograms and LDA topics, with the authors' split."""
+"""Reads Wiki (Rasiwasia et al., 2010): 2,866 pairs of SIFT histograms and LDA topics."""
 
 import hashlib
 import logging

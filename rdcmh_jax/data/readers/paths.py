@@ -28,7 +28,9 @@ _FOLDER_SETTINGS = ("text", "labels", "id", "split_column", "label_separator", "
 
 
 class _Files(NamedTuple):
-    """`pictures` are folders, archives and single pictures. `lists` give the split of `tables`.
+    """Holds the user's files by kind.
+
+    `pictures` are folders, archives and single pictures, and `lists` give the split of `tables`.
 
     `members` are the tables that lie inside an archive.
     """
@@ -71,7 +73,7 @@ def read_paths(config: DataConfig, *, for_training: bool) -> Source:
 
 
 def bare_pictures(config: DataConfig) -> list[Path]:
-    """The folders, archives and pictures that are named, if there is no text, label or id to go with them."""
+    """Returns the folders, archives and pictures that are named, or [] if texts or ids go with them."""
     files = _sorted_by_kind(config)
     if files.tables or files.arrays or _names_columns(config) or any(map(has_samples, files.pictures[:1])):
         return []
@@ -79,7 +81,7 @@ def bare_pictures(config: DataConfig) -> list[Path]:
 
 
 def column_names(config: DataConfig) -> list[str]:
-    """The names of the columns and variables in the files, which settings such as `data.text` may use."""
+    """Returns the names of the files' columns and variables, which settings such as `data.text` may use."""
     files = _sorted_by_kind(config)
     names = [name for file in files.arrays for name in read_variables(file, config.encoding)]
     if files.tables:
@@ -132,7 +134,7 @@ def _warned(source: Source, config: DataConfig, followed: tuple[str, ...], what:
 
 
 def _name(paths: list[Path]) -> str:
-    """The name of the folder that is given, or that holds the several folders or shards."""
+    """Returns the name of the folder that is given, or that holds the several folders or shards."""
     first = paths[0].resolve()
     if len(paths) > 1 and all(each.is_dir() or is_archive_name(each.name) for each in paths):
         are_siblings = all(each.resolve().parent == first.parent for each in paths)

@@ -1,4 +1,4 @@
-"""Lines the variables up: the same parts for every role, and an item a row."""
+"""Lines the variables up, so that every role has the same parts, and works out the split."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ Block = dict[str, Any]  # one part's arrays, by role
 
 
 class Aligned(NamedTuple):
-    """The blocks of rows by part, in stored order, and the split that they make."""
+    """Holds the arrays of each part, in stored order, and the split that they make."""
 
     blocks: dict[str, Block]
     split: Split | None = None
@@ -63,7 +63,7 @@ def align(groups: Mapping[str, Group], items_in: str, notes: list[str], expected
 
 
 def _with_shared_parts(groups: Mapping[str, Group], notes: list[str]) -> dict[str, Group]:
-    """The same parts for every role: those of the split, or else the whole."""
+    """Gives every role the same parts: those of the split, or else one part with all the rows."""
     parts = [part for part in STORED_ORDER if any(part in group for group in groups.values())]
     if parts == ["validation"] and all(len(group) == 1 for group in groups.values()):
         return {role: {"all": next(iter(group.values()))} for role, group in groups.items()}
@@ -83,7 +83,7 @@ def _with_shared_parts(groups: Mapping[str, Group], notes: list[str]) -> dict[st
 
 
 def _find_rows(train: Block, database: Block) -> np.ndarray | None:
-    """Where each training row is in the database, if all are: files often store those rows twice."""
+    """Returns each training row's place in the database, or None unless all of them are in it."""
     roles = [role for role, value in train.items() if value.ndim == 2]
     if not set(roles) - {"labels"}:
         return None

@@ -18,7 +18,7 @@ MAX_VIEWS = 16  # a longer cell array of matrices holds items, not views
 
 
 def is_array_file(path: Path) -> bool:
-    """By its suffix; a text file is one if it is an image list or a matrix of numbers."""
+    """Returns whether a file has an array's suffix, or is an image list or a matrix of numbers as text."""
     return path.suffix.lower() in ARRAY_SUFFIXES or is_image_list(path) or is_text_matrix(path)
 
 
@@ -71,7 +71,7 @@ def _plain(array: np.ndarray) -> np.ndarray:
 
 
 def _strings(cells: np.ndarray) -> np.ndarray:
-    """A string an item. Several in one row, such as five captions or a folder and a file, are joined."""
+    """Returns one string for each item. Several in a row, such as a folder and a file name, are joined."""
 
     def text(cell: Any) -> str:
         if isinstance(cell, np.ndarray):
@@ -93,7 +93,7 @@ def _strings(cells: np.ndarray) -> np.ndarray:
 
 
 def _cell_variables(name: str, cells: np.ndarray) -> dict[str, Any]:
-    """A cell array holds strings, or a few matrices that are each a variable."""
+    """Reads a MATLAB cell array as strings, or as a few matrices that are each a variable."""
     values = list(cells.flat)
     if not values or not all(getattr(each, "dtype", cells.dtype).kind in "biuf" for each in values):
         return {name: _strings(cells)}
@@ -112,7 +112,7 @@ def _npz(path: Path, in_memory_bytes: int) -> dict[str, Any]:
 
 
 def _checked(matrix: Any) -> Any:
-    """SciPy trusts stored indices, and a damaged one would crash the process."""
+    """Checks a sparse matrix's indices, since SciPy trusts them and a damaged one would crash it."""
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     return matrix

@@ -1,4 +1,4 @@
-"""What a variable's name says of its role and its part of the split, in the words that the field uses."""
+"""Reads a variable's role and its part of the split from its name, in the words that the field uses."""
 
 import re
 from dataclasses import dataclass
@@ -27,7 +27,10 @@ STORED_ORDER = ("train", "query", "database", "validation")
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """`stem` is the name without its part, which I_tr and I_te share. `shards` are the files joined in it."""
+    """Holds an array of a file, with what its name says of it.
+
+    `stem` is the name without its part, which I_tr and I_te share. `shards` are the files joined in it.
+    """
 
     path: Path
     name: str
@@ -50,12 +53,12 @@ class Variable:
 
     @property
     def is_cell(self) -> bool:
-        """One matrix of a MATLAB cell array, named as X{1} is."""
+        """Returns whether it is one matrix of a MATLAB cell array, with a name such as X{1}."""
         return self.name.endswith("}")
 
     @property
     def has_short_part(self) -> bool:
-        """Whether it writes its part as tr, not train."""
+        """Returns whether its name abbreviates the part, as I_tr does."""
         return any(word in PARTS and len(word) == 2 for word in words_of(self.name or self.path.stem))
 
 
@@ -65,7 +68,7 @@ Group = dict[str, Variable]  # by part
 def describe(
     path: Path, name: str, value: Any, *, is_alone: bool, folder: str = "", shards: tuple[Path, ...] = ()
 ) -> Variable:
-    """Reads the variable's name, and the file's where that says nothing, with any `folder`."""
+    """Works out a variable's role and part from its name, or else from its file's name and `folder`."""
     words, part = without_part(words_of(name))
     file_words, file_part = without_part(words_of(f"{folder} {path.stem}"))
     role = _role(words)
@@ -81,12 +84,14 @@ def describe(
 
 
 def words_of(name: str) -> list[str]:
+    """Splits a name such as XTrain or img_emb into lower-case words."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
     words = re.findall(r"[^\W_]+", spaced.casefold())
     return [piece for word in words for piece in _unglue(word)]
 
 
 def without_part(words: list[str]) -> tuple[list[str], str]:
+    """Returns a name's words without the one that names a part of the split, and that part."""
     parts = {PARTS[word] for word in words if word in PARTS}
     if len(parts) > 1:
         parts.discard("validation")  # train_val trains
@@ -96,7 +101,7 @@ def without_part(words: list[str]) -> tuple[list[str], str]:
 
 
 def _unglue(word: str) -> list[str]:
-    """Names such as xtrain and testlabel, as two words."""
+    """Splits a name such as xtrain or testlabel into its two words."""
     for part in PARTS if word not in ROLES and word not in PARTS else ():
         for rest in (word.removeprefix(part), word.removesuffix(part)):
             if rest in ROLES:

@@ -21,7 +21,10 @@ MOST_TEXTS = 7  # a picture, where only its repeated features tell
 
 
 def without_queries_in_training(source: Source, *, has_training_part: bool) -> Source:
-    """A database that stands in for the training part loses the queries. The user's own part is warned of."""
+    """Keeps the queries out of training where the database stands in for a training part.
+
+    If the files' own training part repeats queries, it only warns.
+    """
     if source.split is None:
         return source
     train, query, _ = source.split
@@ -49,7 +52,10 @@ def without_queries_in_training(source: Source, *, has_training_part: bool) -> S
 def find_repeats(
     modalities: Mapping[str, Modality], rows: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of `rows` that are one of `others`, and the reverse: the same file, or all values equal."""
+    """Returns those of `rows` that equal one of `others`, and the reverse.
+
+    Rows are equal if they name one picture file, or else if all their values are equal.
+    """
     listed = [each for each in modalities.values() if _is_listed(each)]
     compared = listed or list(modalities.values())
     # A quick look first, which leaves few rows to be read whole.
@@ -76,7 +82,10 @@ def picture_groups(image: Modality | None, sizes: Sequence[int]) -> np.ndarray |
 
 
 def _rows_a_picture(image: Features) -> int:
-    """Caption sets store a picture's features once for each text, in equal runs. 0 if these are not so."""
+    """Returns how many times in a row each picture's features are repeated, or 0.
+
+    Caption sets store them once for each text.
+    """
     first = dense_rows(image.values, slice(MOST_TEXTS + 1))
     run = int(np.argmax((first != first[0]).any(axis=1)))
     if run < 2 or len(image) % run or len(image) < 10 * run:

@@ -1,4 +1,4 @@
-"""Feature files and image lists, as a `Source`."""
+"""Reads feature files and image lists as a `Source`."""
 
 import math
 import os

@@ -22,7 +22,7 @@ VIEWS_SETTING = "`data.views`"
 
 
 def assign_roles(variables: Sequence[Variable], config: DataConfig) -> dict[str, Group]:
-    """The variables of image, text, labels and ids, and of any further modality under its own name."""
+    """Returns the variables by role: image, text, labels, ids and each further modality."""
     if len(config.text) > 1 or len(config.labels) > 1:
         raise RdcmhError(
             "With feature files, `data.text` and `data.labels` each name one variable. See also `data.views`."
@@ -64,7 +64,7 @@ def assign_roles(variables: Sequence[Variable], config: DataConfig) -> dict[str,
 
 
 def is_called(variable: Variable, name: str) -> bool:
-    """By its own name or its file's. Joined shards also answer to their folder's."""
+    """Returns whether `name` is the variable's, its file's or, for joined shards, their folder's."""
     path = variable.path
     return name in (variable.name, path.name) or Path(name) in (path, variable.shards and path.parent)
 
@@ -82,7 +82,7 @@ def _lone_embedding(unnamed: Sequence[Sequence[Variable]], groups: Mapping[str, 
 
 
 def _stem(name: str, variables: Sequence[Variable], setting: str) -> str:
-    """The stem meant by a variable's name, with or without its part, or by its file's."""
+    """Returns the stem meant by a variable's name, with or without its part, or by its file's."""
     stem = "_".join(without_part(words_of(name))[0])
     for found in (
         {each.stem for each in variables if each.name == name},
@@ -100,7 +100,7 @@ def _stem(name: str, variables: Sequence[Variable], setting: str) -> str:
 
 
 def _only(candidates: Sequence[Sequence[Variable]], role: str) -> str:
-    """The stem of the one candidate, or of the first of several that say the same."""
+    """Returns the stem of a role's one candidate. Several are refused unless they hold the same values."""
     first = {variable.part: variable for variable in candidates[0]}
     others = [variable for group in candidates[1:] for variable in group]
     if not all(each.part in first and _agree(first[each.part], each, role) for each in others):
@@ -110,12 +110,12 @@ def _only(candidates: Sequence[Sequence[Variable]], role: str) -> str:
 
 
 def _is_cell_view(variable: Variable) -> bool:
-    """A cell under a name that does not say what all its cells are, as X{1} is and image{1} is not."""
+    """Returns whether a cell is a view of its own, as X{1} is and image{1} is not."""
     return variable.is_cell and (not variable.role or len(variable.stem.partition("_")[0]) == 1)
 
 
 def _is_view(group: Sequence[Variable], parts: set[str]) -> bool:
-    """A matrix named and split as the other modalities are, as P_tr and P_te beside I_tr and I_te."""
+    """Returns whether variables are a further modality, as P_tr and P_te are beside I_tr and I_te."""
     return (
         not group[0].role
         and bool(re.fullmatch(r"[a-z]|view_?\d+", group[0].stem))
@@ -125,7 +125,10 @@ def _is_view(group: Sequence[Variable], parts: set[str]) -> bool:
 
 
 def _by_part(group: Sequence[Variable], role: str, name: str) -> Group:
-    """Of L_tr beside L_train, the one that has the `name` or is written like it. Unnamed, both must agree."""
+    """Chooses one variable for each part.
+
+    Of L_tr and L_train it takes the one that is written like `name`. With no name, both must agree.
+    """
     exact = [each for each in group if name and is_called(each, name)]
     model = (exact or group)[0]
 
@@ -146,7 +149,7 @@ def _by_part(group: Sequence[Variable], role: str, name: str) -> Group:
 
 
 def _agree(first: Variable, second: Variable, role: str) -> bool:
-    """Whether they hold the same values or, as labels, mark the same sets of items."""
+    """Returns whether two variables hold the same values or, as labels, mark the same sets of items."""
     one, other = (each.value[:][:, None] if each.value.ndim == 1 else each.value for each in (first, second))
     if one.ndim != 2 or other.ndim != 2:
         return False

@@ -21,7 +21,7 @@ Arrays = dict[str, Any]
 
 
 class File(NamedTuple):
-    """For joined `shards`, `path` is their name without its number."""
+    """Holds a file's arrays. For joined `shards`, `path` is their name without its number."""
 
     path: Path
     arrays: Arrays
@@ -29,7 +29,7 @@ class File(NamedTuple):
 
 
 def join_shards(files: Mapping[Path, Arrays], named: Collection[str], *, in_columns: bool) -> list[File]:
-    """Files whose names differ only by a number become one, in the order of the numbers.
+    """Joins the files whose names differ only by a number, in the order of those numbers.
 
     Where the user has `named` some of them for different roles, or their shapes differ, they stay apart.
     """
@@ -77,7 +77,7 @@ def join_item_files(files: Mapping[Path, Arrays]) -> dict[Path, Arrays]:
 
 
 def check_shards_agree(first: tuple[Path, ...], second: tuple[Path, ...]) -> None:
-    """Equally many shards of two modalities must have the same numbers, or their rows are not pairs."""
+    """Refuses two modalities whose equally many shards start at different numbers."""
     if len(first) == len(second) and _number(first[0]) != _number(second[0]):
         raise RdcmhError(f"The shards start at {first[0]} but at {second[0]}. Is one missing?")
 
@@ -99,7 +99,10 @@ def _fit_together(pieces: list[Arrays], in_columns: bool) -> bool:
 
 
 def _are_all_there(by_number: dict[int, Path]) -> bool:
-    """False for numbers that count nothing, as in resnet50 and resnet101."""
+    """Returns whether the numbers count shards, and refuses a gap among them.
+
+    Those of resnet50 and resnet101 count nothing.
+    """
     first, last = min(by_number), max(by_number)
     missing = next((number + 1 for number in sorted(by_number)[:-1] if number + 1 not in by_number), None)
     match = _NUMBERED.fullmatch(by_number[first].stem)

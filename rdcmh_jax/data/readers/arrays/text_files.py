@@ -1,4 +1,4 @@
-"""Arrays saved as text: a matrix of numbers, an image list, or a string a line."""
+"""Reads arrays that are saved as text: a matrix of numbers, an image list, or lines of strings."""
 
 import itertools
 import re
@@ -23,13 +23,13 @@ _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.
 
 
 def is_image_list(path: Path) -> bool:
-    """Whether it starts with a picture's name and only numbers."""
+    """Returns whether a file's first line is a picture's name followed only by numbers."""
     lines = _first_lines(path) if path.suffix.lower() in LIST_SUFFIXES else []
     return bool(lines and _LIST_LINE.fullmatch(lines[0]))
 
 
 def is_text_matrix(path: Path) -> bool:
-    """Whether it starts with lines of nothing but numbers, and is no note on a picture of the same name."""
+    """Returns whether a file starts with lines of numbers, and is no sidecar of a picture."""
     suffix = path.suffix.lower()
     if suffix not in (*LIST_SUFFIXES, *DELIMITED_SUFFIXES):
         return False
@@ -43,7 +43,7 @@ def is_text_matrix(path: Path) -> bool:
 
 
 def read_text_file(path: Path, encoding: str = "") -> dict[str, Any]:
-    """The file's variables. One unnamed array is called ''."""
+    """Returns the file's variables. One unnamed array is called ''."""
     if is_text_matrix(path):
         return {"": read_matrix(path)}
     lines = read_lines(path, encoding)
@@ -51,13 +51,13 @@ def read_text_file(path: Path, encoding: str = "") -> dict[str, Any]:
 
 
 def read_lines(path: Path, encoding: str = "") -> list[str]:
-    """A blank line is an item with no text, except at the end."""
+    """Reads a file's lines. A blank one is an item with no text, except at the end."""
     text = decode_text(path.read_bytes(), path, encoding)[0].rstrip()
     return [line.strip() for line in re.split(r"\r\n?|\n", text)]
 
 
 def read_matrix(path: Path) -> Any:
-    """A row a line, parted by spaces, tabs or commas, in the smallest type that holds it."""
+    """Reads lines of numbers, parted by spaces, tabs or commas, in the smallest type that holds them."""
     lines = _numbered_lines(path)
     first = next(lines, (1, ""))
     cells = _cells(first[1])
@@ -74,6 +74,7 @@ def read_matrix(path: Path) -> Any:
 
 
 def _first_lines(path: Path) -> list[str]:
+    """Returns a file's first lines, roughly decoded."""
     try:
         with path.open("rb") as file:
             head = file.read(HEAD_BYTES)
@@ -105,7 +106,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _column(path: Path, lines: list[tuple[int, str]]) -> np.ndarray:
-    """One value a line may be an id, which must keep its leading zeros and all its digits."""
+    """Reads one value from each line. Ids with leading zeros or very many digits stay strings."""
     if any(re.fullmatch(r"0\d+|\d{16,}", line) for _, line in lines):
         return np.array([line for _, line in lines], object)
     return _parse(path, lines, 1)[:, 0]

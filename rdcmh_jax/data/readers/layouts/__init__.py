@@ -1,1 +1,1 @@
-"""The ways in which pictures and texts are laid out in files, each read as a `Table`."""
+"""Reads the ways in which pictures and texts are laid out in files, each as a `Table`."""

@@ -1,4 +1,4 @@
-"""A table of ids, texts and labels beside feature files."""
+"""Joins a table of ids, texts and labels to the feature files beside it."""
 
 import os
 from collections.abc import Sequence
@@ -24,7 +24,10 @@ from rdcmh_jax.errors import RdcmhError
 def read_beside_arrays(
     table: Table, files: Sequence[Path], config: DataConfig, *, for_training: bool, search: Sequence[Path]
 ) -> Source:
-    """A setting that names a column applies to the table, and any other to the arrays."""
+    """Reads feature files, and gives their rows the ids, texts and labels of a table.
+
+    A setting that names a column applies to the table, and any other to the arrays.
+    """
 
     def is_column(name: str) -> bool:
         return "*" in name or bool(table.named([fold_name(name)]))
@@ -69,7 +72,7 @@ def read_beside_arrays(
 
 
 def _array_rows(table: Table, arrays: Source, files: Sequence[Path]) -> np.ndarray:
-    """For each row of the table, its row in the arrays: by id if they have ids, and else by position."""
+    """Returns the arrays' row for each row of the table: by id if they have ids, or else by position."""
     names = ", ".join(file.name for file in files[:4])
     if not arrays.ids_are_row_numbers and table.columns:
         positions = {name: row for row, name in enumerate(arrays.ids.tolist())}

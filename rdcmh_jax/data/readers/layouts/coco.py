@@ -1,4 +1,4 @@
-"""COCO's annotation files, and Karpathy's split files."""
+"""Reads COCO's annotation files and Karpathy's split files."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,10 @@ def is_karpathy(file: DataFile) -> bool:
 
 
 def read_coco(files: Sequence[DataFile], config: DataConfig) -> list[Table]:
-    """A table for each file of captions. Files of instances, given or beside those, give the labels."""
+    """Returns a table for each file of captions.
+
+    Files of instances, given or beside those, give the labels.
+    """
     captioned = [file for file in files if _value(file.first("annotations"), _CAPTION_KEYS) is not None]
     instances = [file for file in files if file not in captioned]
     if not instances and config.labels in ((), ("category",)):
@@ -78,7 +81,7 @@ def _table(file: DataFile, labels: dict[str, list[str]], *, has_captions: bool) 
 
 
 def _labels(file: DataFile) -> dict[str, list[str]]:
-    """By file name, since two files may number their images differently."""
+    """Returns each picture's categories by its file name, since two files may number pictures differently."""
     found: dict[str, set[str]] = defaultdict(set)
     for annotation in _objects(file, "annotations"):
         parts = annotation.get("segments_info") or [annotation]  # as in the panoptic files

@@ -1,4 +1,4 @@
-"""Which files a folder stands for."""
+"""Finds the data files in a folder or archive."""
 
 import os
 import re
@@ -67,7 +67,7 @@ def data_files(folder: Path, unreadable: dict[str, str]) -> list[Path]:
 
 
 def tables_inside(archive: Path) -> dict[Path, Member]:
-    """The caption files or tables in text that lie beside the pictures in an archive."""
+    """Returns the caption files or tables in text that lie beside the pictures in an archive."""
     members = dict(archive_members(archive))
     stems = {
         each
@@ -94,7 +94,7 @@ def tables_inside(archive: Path) -> dict[Path, Member]:
 
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:
-    """With shard 2 before shard 10."""
+    """Sorts paths by name, with shard 2 before shard 10."""
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))
 
 
@@ -186,7 +186,7 @@ def _listed(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def _shards(files: list[Path], subfolders: list[Path]) -> list[Path]:
-    """The tars of a folder that has nothing else to read. A backup among photos is no shard."""
+    """Returns the tars of a folder that has nothing else to read. A backup among photos is no shard."""
     tars = [each for each in files if each.name.lower().endswith(TAR_SUFFIXES)]
     stems = {each.name.partition(".")[0] for each in tars}
     if not tars or any(is_picture_name(each.name) for each in files):

@@ -1,4 +1,4 @@
-"""A file that is opened once, however many layouts look at it."""
+"""Reads a data file once, however many layouts look at it."""
 
 import gzip
 import io
@@ -24,7 +24,7 @@ _FENCED = re.compile(r"^```\w*[ \t]*\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def plain_name(path: Path) -> Path:
-    """The path without a last .gz."""
+    """Returns the path without a last .gz."""
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
@@ -39,7 +39,10 @@ def _without_remarks(text: str) -> str:
 
 
 class DataFile:
-    """With a `member`, the file is inside an archive, and `path` only names it."""
+    """Gives a file's first bytes, text or JSON on demand.
+
+    With a `member`, the file is inside an archive, and `path` only names it.
+    """
 
     def __init__(self, path: Path, encoding: str = "", member: Member | None = None) -> None:
         self.path, self.encoding, self._member = path, encoding, member
@@ -83,7 +86,7 @@ class DataFile:
 
     @cached_property
     def first_lines(self) -> list[str]:
-        """Enough to tell a layout by, whatever the encoding."""
+        """Returns the first lines, decoded well enough to tell a layout by."""
         lines = self.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").splitlines()
         return [line.decode(errors="replace").strip() for line in lines[:100] if line.strip()]
 
@@ -111,7 +114,7 @@ class DataFile:
 
     @cached_property
     def is_json_lines(self) -> bool:
-        """Whether whole objects follow one another, a line each."""
+        """Returns whether whole objects follow one another, a line each."""
         lines = [line for line in self.first_lines if not line.startswith(("#", "//", "```"))]
         if lines and lines[0].startswith("["):
             return False
@@ -120,7 +123,7 @@ class DataFile:
 
     @cached_property
     def json(self) -> Any:
-        """The whole value, or a list of the values if there are several."""
+        """Returns the whole value, or a list of the values if there are several."""
         text = self.text.replace("\r\n", "\n").replace("\r", "\n").strip("\ufeff\x1a")
         try:
             return json.loads(text, strict=False)
@@ -145,7 +148,7 @@ class DataFile:
         return values[0] if len(values) == 1 else values
 
     def items(self, key: str = "") -> Iterator[Any]:
-        """The members of the JSON list under `key`, or of the whole file. A large file is streamed."""
+        """Yields the members of the JSON list under `key`, or of the whole file. A large file is streamed."""
         given = 0
         if self.streams:
             import ijson
@@ -162,7 +165,7 @@ class DataFile:
         yield from members[given:] if isinstance(members, list) else ()
 
     def first(self, key: str = "") -> dict[str, Any]:
-        """The first object of the JSON list under `key`, or an empty one."""
+        """Returns the first object of the JSON list under `key`, or an empty one."""
         if key not in self._firsts:
             is_possible = self.is_json and not self.is_json_lines
             if key and self.head.lstrip().startswith(b"["):

@@ -1,4 +1,4 @@
-"""JSON Lines, and the shapes in which JSON holds a table."""
+"""Reads JSON Lines, and the shapes in which JSON holds a table."""
 
 import io
 import json
@@ -18,6 +18,7 @@ from rdcmh_jax.errors import RdcmhError
 
 
 def read_json_lines(file: DataFile, config: DataConfig) -> Table:
+    """Reads an object from each line, and counts the other lines as malformed."""
     places: list[str] = []
     broken: list[str] = []
 
@@ -40,6 +41,7 @@ def read_json_lines(file: DataFile, config: DataConfig) -> Table:
 
 
 def read_json(file: DataFile, config: DataConfig) -> Table:
+    """Reads a list of objects, rows or ids, or an object that holds a table."""
     if file.first():
         return from_records(_objects(file.items(), file), file.path)
     try:
@@ -71,7 +73,7 @@ def _objects(members: Iterable[Any], file: DataFile) -> Iterator[dict[str, Any]]
 
 
 def _records(whole: dict[str, Any], file: DataFile, config: DataConfig) -> list[Any]:
-    """The records of an object that holds a list of them, or is keyed by part, picture, column or id."""
+    """Returns the records of an object that lists them, or is keyed by part, picture, column or id."""
     values = list(whole.values())
     if sum(map(is_picture_name, whole)) > len(whole) / 2:
         return [_keyed("image", key, value) for key, value in whole.items()]

@@ -203,7 +203,7 @@ def _flattened(array: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _class_names(metadata: dict[bytes, bytes]) -> dict[str, dict[str, str]]:
-    """By column, the name of each class number."""
+    """Returns the name of each class number, by column, from Hugging Face's metadata."""
     try:
         features = json.loads(metadata[b"huggingface"])["info"]["features"]
         inner = {

@@ -1,4 +1,4 @@
-"""The table of layouts. A file is read by the first that recognises it."""
+"""Lists the layouts of tables, and reads each file with the first that recognises it."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -33,7 +33,10 @@ Reader = Callable[[Sequence[DataFile], DataConfig], list[Table]]
 
 
 class Layout(NamedTuple):
-    """`read` is given all files of the layout together. `setting` is which of two it follows."""
+    """Describes one layout.
+
+    `read` is given all of its files together, and `setting` is the one that it follows: encoding or sheet.
+    """
 
     name: str
     recognises: Callable[[DataFile], bool]
@@ -62,7 +65,7 @@ LAYOUTS = (
 def read_table(
     paths: Sequence[Path], config: DataConfig, members: Mapping[Path, Member] | None = None
 ) -> Table:
-    """The files as one table, in the order given. `members` are those that lie inside an archive."""
+    """Reads the files as one table, in the order given. `members` are those inside an archive."""
     files = {path: DataFile(path, config.encoding, (members or {}).get(path)) for path in paths}
     by_layout = defaultdict(list)
     for file in files.values():
@@ -92,7 +95,7 @@ def read_table(
 
 
 def _split_by_top_folder(table: Table) -> None:
-    """A Hugging Face folder may have one metadata file above train/ and test/."""
+    """Adds a split to a Hugging Face metadata file that lies above train/ and test/."""
     if table.path.stem == "metadata" and "file_name" in table.columns and not table.named(SPLIT_NAMES):
         parts = [next(filter(part_named, name.split("/")[:-1]), "") for name in table.columns["file_name"]]
         if all(parts) and len(set(parts)) > 1:

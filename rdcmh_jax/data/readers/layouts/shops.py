@@ -1,4 +1,4 @@
-"""Which column is which in the product exports of shops."""
+"""Knows which column is which in the product exports of shops."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,10 @@ from rdcmh_jax.data.readers.tables.table import Table, sample
 
 
 class Shop(NamedTuple):
-    """Folded column names. An export is known by the first three; the first filled of `labels` is used."""
+    """Lists a shop's columns by their folded names.
+
+    An export is known by its id, text and image, and the first of `labels` that is filled is used.
+    """
 
     name: str
     id: str
@@ -25,6 +28,7 @@ SHOPS = (
 
 
 def assign_shop_roles(table: Table) -> None:
+    """Sets a table's roles if it has the columns of a known shop."""
     for shop in SHOPS:
         found = {role: table.named([getattr(shop, role)]) for role in ("id", "text", "image")}
         labels = [column for name in shop.labels for column in table.named([name])]

@@ -1,4 +1,4 @@
-"""Delimited text, Flickr's caption files, and the lists of pictures that give a split."""
+"""Reads delimited text, Flickr's caption files, and the lists of pictures that give a split."""
 
 import io
 import re
@@ -40,7 +40,7 @@ def read_delimited(file: DataFile, config: DataConfig) -> Table:
 
 
 def is_caption_file(file: DataFile) -> bool:
-    """Whether lines are 'name#0 caption' or 'name.jpg caption', with no header of columns."""
+    """Returns whether lines are 'name#0 caption' or 'name.jpg caption', with no header of columns."""
     lines = file.first_lines
     matches = [_NUMBERED.fullmatch(line) or _SPACED.fullmatch(line) for line in lines]
     named = [each for each in matches if each and (" " not in each[1] or is_picture_name(each[1]))]
@@ -67,7 +67,7 @@ def read_caption_file(file: DataFile, config: DataConfig) -> Table:
 
 
 def is_split_list(path: Path) -> bool:
-    """Whether a file such as train.txt holds nothing but a picture's name a line."""
+    """Returns whether a file such as train.txt holds nothing but a picture's name a line."""
     if path.suffix.lower() not in (".txt", ".list") or not part_of_file(path):
         return False
     lines = DataFile(path).first_lines[:50]
@@ -79,7 +79,7 @@ def is_split_list(path: Path) -> bool:
 
 
 def is_line_file(path: Path) -> bool:
-    """Whether a .txt file holds a text a line, and is no table."""
+    """Returns whether a .txt file holds a text a line, and is no table."""
     if path.suffix.lower() != ".txt":
         return False
     file = DataFile(path)
@@ -90,7 +90,7 @@ def is_line_file(path: Path) -> bool:
 
 
 def add_split(table: Table, lists: Sequence[Path]) -> None:
-    """A column 'split', from the list in which each row's picture or id is."""
+    """Adds a column 'split', from the list that names each row's picture or id."""
     parts = {clean(name): part_of_file(path) for path in lists for name in DataFile(path).text.splitlines()}
     parts.pop("", None)
     found = [

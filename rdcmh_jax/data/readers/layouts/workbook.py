@@ -1,4 +1,4 @@
-"""Workbooks: xlsx, xlsb, xls and ods."""
+"""Reads workbooks: xlsx, xlsb, xls and ods."""
 
 import re
 import warnings
@@ -21,12 +21,13 @@ Grid = list[list[str]]
 
 
 def is_workbook(file: DataFile) -> bool:
-    """By content, since exports are often misnamed: an .xls may be plain text, and a .csv a workbook."""
+    """Tells a workbook by its content, since an .xls may be plain text and a .csv a workbook."""
     is_packed = file.head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     return is_packed or (file.suffix in WORKBOOK_SUFFIXES and file.suffix != ".xls")
 
 
 def read_workbook(file: DataFile, config: DataConfig) -> Table:
+    """Reads the sheet that the config names, or else the one that has familiar columns."""
     path, sheet, expected = file.path, config.sheet, expected_names(config)
     file.check_size()
     try:
@@ -79,7 +80,10 @@ def _grid(sheet: Any) -> Grid:
 
 
 def _check_extent(path: Path) -> None:
-    """calamine lays a sheet out whole, so one stray cell in the far corner would exhaust the memory."""
+    """Refuses a sheet that spans too many cells.
+
+    calamine lays a sheet out whole, so one stray cell in the far corner would exhaust the memory.
+    """
     if not zipfile.is_zipfile(path):
         return
     with zipfile.ZipFile(path) as archive:
@@ -106,7 +110,10 @@ def _column_number(letters: bytes) -> int:
 
 
 def _restore_leading_zeros(grid: Grid, path: Path, title: str) -> None:
-    """A format such as 00000 shows an id's zeros. calamine gives no formats, so openpyxl looks them up."""
+    """Gives back the leading zeros that a cell's format shows.
+
+    A format such as 00000 shows an id's zeros. calamine gives no formats, so openpyxl looks them up.
+    """
     if not zipfile.is_zipfile(path):
         return
     with zipfile.ZipFile(path) as archive:

@@ -1,4 +1,4 @@
-"""Cells that hold more than plain text: lists, objects, picture addresses and HTML."""
+"""Parses cells that hold more than plain text: lists, objects, picture addresses and HTML."""
 
 import ast
 import html
@@ -32,7 +32,7 @@ _ENTITY = re.compile(r"&(?:[A-Za-z]{2,8}|#\d{1,6}|#x[\dA-Fa-f]{1,5});")
 
 
 def parse(cell: str) -> list[Any] | dict[Any, Any] | None:
-    """The list or object in a cell, as JSON, Python, NumPy, PyTorch, R or PostgreSQL prints one.
+    """Parses the list or object in a cell, as JSON, Python, NumPy, PyTorch, R or PostgreSQL prints one.
 
     >>> parse("['red' 'sky blue']"), parse("tensor([1., 0.])"), parse("{a,b}"), parse("(new) hat")
     (['red', 'sky blue'], [1.0, 0.0], ['a', 'b'], None)
@@ -67,13 +67,16 @@ def parse(cell: str) -> list[Any] | dict[Any, Any] | None:
 
 
 def as_list(cell: str) -> list[str] | None:
-    """The members of a cell that holds a list, as text. An inner list, such as of tokens, is joined."""
+    """Returns the members of a cell that holds a list, as text.
+
+    An inner list, such as of tokens, is joined.
+    """
     members = parse(cell)
     return [_member(each) for each in members] if isinstance(members, list) else None
 
 
 def as_numbers(cell: str) -> list[float] | None:
-    """The numbers of a cell such as [1, 0], '1 0', '1;0' or [True False]; None if it holds anything else."""
+    """Returns the numbers of a cell such as [1, 0], '1 0', '1;0' or [True False], or else None."""
     members = as_list(cell)
     if members is None or (len(members) == 1 and " " in members[0]):
         members = re.split(r"[\s,;|]+", members[0] if members else cell)
@@ -84,7 +87,7 @@ def as_numbers(cell: str) -> list[float] | None:
 
 
 def picture_names(cell: str) -> list[str]:
-    """The pictures that a cell names: one, or a gallery. An address stands for its path.
+    """Returns the pictures that a cell names: one, or a gallery. An address stands for its path.
 
     >>> picture_names("https://cdn.example/u/a%20b.jpg?v=2, red, large.png|c.jpg#0")
     ['u/a b.jpg', 'red, large.png', 'c.jpg']
@@ -106,7 +109,10 @@ def is_address(cell: str) -> bool:
 
 
 def plain_text(cell: str) -> str:
-    """The words of a cell that holds HTML. Any other cell, such as 'a < b' or '<new>', stays as it is."""
+    """Returns the words of a cell that holds HTML.
+
+    Any other cell, such as 'a < b' or '<new>', stays as it is.
+    """
     if "&" in cell and _ENTITY.search(cell):
         cell = _ENTITY.sub(lambda entity: html.unescape(entity[0]), cell).replace("\xa0", " ").strip()
     if "<" in cell and _MARKUP.search(cell):
@@ -133,7 +139,10 @@ def _member(value: Any) -> str:
 
 
 def _gallery(cell: str) -> list[str]:
-    """Only a mark after a picture's suffix parts two names, since a name may hold commas and spaces."""
+    """Splits a cell into pictures' names.
+
+    Only a mark after a suffix parts two, since a name may hold commas and spaces.
+    """
     names, start = [], 0
     for end in _PICTURE_END.finditer(cell):
         suffix = re.split("[?#]", end[0])[0]

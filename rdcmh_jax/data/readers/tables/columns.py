@@ -1,4 +1,4 @@
-"""Which column plays which part: as the settings say, or as is plain from the table."""
+"""Chooses the columns of ids, texts and labels, as the settings say or as is plain from the table."""
 
 import fnmatch
 import re
@@ -28,12 +28,13 @@ _PICTURE_NAMES = ("image", "photo", "picture", "file", "filename", "path", "imag
 
 
 def expected_names(config: DataConfig) -> set[str]:
+    """Returns the folded names by which a header row is recognised."""
     given = (*config.text, *config.labels, config.id, config.image_column, config.split_column)
     return {*map(fold_name, given), *ID_NAMES, *TEXT_NAMES, *LABEL_NAMES, *_PICTURE_NAMES} - {"", "none"}
 
 
 def find_all(table: Table, names: Sequence[str], setting: str) -> list[str]:
-    """The named columns; a name with * stands for all that match it, and an object's for all of its keys."""
+    """Returns the named columns. A name may hold a *, and an object's name stands for all of its keys."""
     if tuple(names) == ("none",):
         return []
     if len(names) > 1 and (whole := table.named([fold_name(",".join(names))])):
@@ -51,6 +52,7 @@ def find_all(table: Table, names: Sequence[str], setting: str) -> list[str]:
 
 
 def id_column(table: Table, config: DataConfig) -> str | None:
+    """Returns the column of ids that the config names, or else one with a usual name."""
     if config.id:
         return None if config.id == "none" else table.find(config.id, "`data.id`")
     if table.ids:
@@ -62,7 +64,7 @@ def id_column(table: Table, config: DataConfig) -> str | None:
 
 
 def are_numbered(columns: Collection[str]) -> bool:
-    """Whether the columns differ only by a number, as caption_0 and caption_1 do."""
+    """Returns whether the columns differ only by a number, as caption_0 and caption_1 do."""
     return len(columns) > 1 and len({re.sub(r"[\d\W]+", "", fold_name(name)) for name in columns}) == 1
 
 
@@ -110,6 +112,7 @@ def guess_text(table: Table, taken: Collection[str | None], *, is_needed: bool =
 
 
 def guess_labels(table: Table, taken: Collection[str | None], *, for_training: bool) -> list[str]:
+    """Returns the columns of labels among those not `taken`, and notes the choice."""
     free = [column for column in table.columns if column not in taken]
     named = [table.roles["labels"]] if "labels" in table.roles else table.named(LABEL_NAMES)
     if found := [each for each in named or table.named(["tags"]) if each in free] or _a_column_each(
@@ -129,7 +132,11 @@ def guess_labels(table: Table, taken: Collection[str | None], *, for_training: b
 
 
 def _a_column_each(table: Table, free: Sequence[str]) -> list[str]:
-    """Such as label_1 and labels.red, or three or more of 0 and 1 that are one-hot or all that is left."""
+    """Returns the columns that each stand for one label.
+
+    These are such as label_1 and labels.red, or three or more of 0 and 1 that are one-hot or all that is
+    left.
+    """
     prefixed = [
         each
         for each in free
@@ -151,7 +158,7 @@ def _a_column_each(table: Table, free: Sequence[str]) -> list[str]:
 
 
 def picture_keys(table: Table) -> Sequence[str | None]:
-    """What tells the rows of one picture where no picture is opened, as beside ready features."""
+    """Returns each row's picture name or picture id, for tables whose pictures are not opened."""
     ids = table.named(["imageid", "imgid", "photoid"])
     files = [name for name, cells in table.columns.items() if any(map(names_picture, cells[:1]))]
     column = next(iter(files or ids), None)

@@ -1,4 +1,4 @@
-"""Delimited text as rows of cells, with the delimiter worked out."""
+"""Splits delimited text into rows of cells, and works out the delimiter."""
 
 import csv
 import io
@@ -44,14 +44,17 @@ def split_rows(text: str, path: Path) -> Delimited:
 
 
 def _mark_after_picture(lines: list[str]) -> str:
-    """In lines of a picture's name and a caption, the caption's commas can be as regular as the delimiter."""
+    """Returns the mark that follows a picture's name at the start of every line, or ''.
+
+    That is the delimiter, however regular the captions' commas are.
+    """
     starts = [re.match(r"([^\t,;|]+)([\t,;|])", line) for line in lines[:200] if line.strip()]
     marks = {each[2] if each and is_picture_name(each[1].strip()) else "" for each in starts}
     return marks.pop() if len(marks) == 1 else ""
 
 
 def _regularity(lines: list[str], delimiter: str, padded: bool, path: Path) -> tuple[float, int]:
-    """How well the first rows agree on a number of cells above one, and that number."""
+    """Returns how well the first rows agree on a number of cells above one, and that number."""
     rows = itertools.islice(_parse(lines, delimiter, padded, path), 200)
     widths = [len(cells) for _, cells in rows if any(cell.strip() for cell in cells)]
     several = [width for width in widths if width > 1]

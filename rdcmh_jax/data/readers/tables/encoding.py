@@ -1,4 +1,4 @@
-"""The bytes of a text file as a string, whichever program saved them."""
+"""Decodes a text file, whichever program saved it."""
 
 import codecs
 import re
@@ -29,7 +29,7 @@ _WORD = re.compile(r"[A-Za-z\x80-\U0010ffff]+")
 
 
 def decode_text(data: bytes, path: Path, encoding: str = "") -> tuple[str, list[str]]:
-    """The text, and a note if its encoding had to be worked out."""
+    """Returns the text, and a note if its encoding had to be worked out."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), "")
     declared = marked or encoding or _unmarked_utf16(data)
     if not declared and data.count(b"\0", 0, 4096) > 4:
@@ -60,7 +60,10 @@ def _unmarked_utf16(data: bytes) -> str:
 
 
 def _is_mostly_utf8(data: bytes) -> bool:
-    """Such a file is damaged or was pasted together, and no single code page reads it right."""
+    """Returns whether most of the bytes beyond ASCII are valid UTF-8.
+
+    Such a file is damaged or was pasted together, and no single code page reads it right.
+    """
     text = data.decode(errors="replace")
     return len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
 

@@ -1,4 +1,4 @@
-"""Rows of cells, as a spreadsheet holds them, to a `Table`: finds the header and mends ragged rows."""
+"""Makes a `Table` from rows of cells: finds the header, and mends ragged rows."""
 
 import statistics
 from collections.abc import Collection, Sequence
@@ -98,7 +98,10 @@ def to_table(
 
 
 def _width(cells: list[str]) -> int:
-    """Cells that start with a space, where the second does not, are the rest of a sentence."""
+    """Counts a row's cells.
+
+    Cells that start with a space, where the second does not, are the rest of a sentence.
+    """
     width = len(cells)
     while width > 2 and cells[width - 1].startswith(" ") and not cells[1].startswith(" "):
         width -= 1
@@ -106,7 +109,10 @@ def _width(cells: list[str]) -> int:
 
 
 def _find_header(rows: list[list[str]], expected: Collection[str]) -> int:
-    """Titles and remarks fill fewer cells than the table does, and name none of its columns."""
+    """Returns the number of the header row.
+
+    Titles and remarks fill fewer cells than the table does, and name none of its columns.
+    """
     filled = [sum(map(bool, cells)) for cells in rows]
     usual = statistics.median_high(filled)
     wide = [
@@ -120,14 +126,17 @@ def _find_header(rows: list[list[str]], expected: Collection[str]) -> int:
 
 
 def _is_shifted(cells: list[str], before_last: Collection[str]) -> bool:
-    """Whether an earlier cell was cut in two, which pushes the last but one into the text's place."""
+    """Returns whether an earlier cell was cut in two, which pushes the last but one into the text's place."""
     starts_with_space = [cell.startswith(" ") for cell in cells[1:]]
     is_cut = any(starts_with_space) and not all(starts_with_space)
     return is_cut or clean(cells[-1]) in before_last or not any(map(str.isalpha, cells[-1]))
 
 
 def _only_last_is_prose(rows: list[list[str]], width: int) -> bool:
-    """Only then is it plain which column a surplus delimiter belongs to."""
+    """Returns whether the last column alone holds free text.
+
+    Only then is it plain which column a surplus delimiter belongs to.
+    """
     regular = [
         [*cells[: width - 1], " ".join(cells[width - 1 :])] for cells in rows[:2000] if len(cells) >= width
     ]

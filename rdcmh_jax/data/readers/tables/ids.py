@@ -1,4 +1,4 @@
-"""The id of each row of a table."""
+"""Gives each row of a table its id."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -11,7 +11,7 @@ from rdcmh_jax.errors import RdcmhError
 
 
 def made_ids(table: Table, names: Sequence[str], pictures: Sequence[Hashable]) -> list[str]:
-    """Without an id column: the picture's name, or else the row's number. One picture's rows share an id."""
+    """Makes ids from the pictures' names, or else from row numbers. One picture's rows share an id."""
     names = names or [""] * len(table)
     keys = [row if picture is None else picture for row, picture in enumerate(pictures)]
     firsts: dict[Hashable, int] = {}
@@ -32,7 +32,7 @@ def column_ids(
     *,
     are_captions: bool,
 ) -> tuple[list[str], np.ndarray]:
-    """Each row's id, and whether the row can be kept.
+    """Returns each row's id, and whether the row can be kept.
 
     An id may repeat with the same picture and another text, in a table of captions or where that is the
     rule. In another file and with another picture, as in train.csv and test.csv, it is another item.
@@ -82,7 +82,7 @@ def column_ids(
 
 
 def ids_of_rows(ids: list[str]) -> np.ndarray:
-    """The rows that share an id become id#0, id#1 and so on."""
+    """Makes ids distinct, by calling the rows that share one id#0, id#1 and so on."""
     counts, seen = Counter(ids), Counter[str]()
     if len(counts) < len(ids):
         for row, name in enumerate(ids):

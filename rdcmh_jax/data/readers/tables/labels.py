@@ -1,4 +1,4 @@
-"""A table's label columns as one multi-hot matrix."""
+"""Reads a table's label columns as one multi-hot matrix."""
 
 import re
 import unicodedata
@@ -19,7 +19,10 @@ Names = dict[str, list[str]]  # the labels in each distinct cell
 
 
 def read_labels(table: Table, columns: Sequence[str], separator: str) -> tuple[np.ndarray, tuple[str, ...]]:
-    """With several columns, a label is called column=value, and a 0/1 column gives one label: its name."""
+    """Returns the label matrix of the given columns, and the labels' names.
+
+    With several columns, a label is called column=value, and a 0/1 column gives one label: its name.
+    """
     names_by_row: list[list[str]] = [[] for _ in range(len(table))]
     order: dict[str, tuple[str, int]] = {}
     shown: dict[str, str] = {}
@@ -57,7 +60,7 @@ def read_labels(table: Table, columns: Sequence[str], separator: str) -> tuple[n
 
 
 def _share_their_labels(table: Table, columns: Sequence[str]) -> bool:
-    """Whether columns such as tag1 and tag2 are slots, in any of which a label may stand."""
+    """Returns whether columns such as tag1 and tag2 are slots, in any of which a label may stand."""
     if not are_numbered(columns):
         return False
     first, second = ({cell.casefold() for cell in table.columns[each]} - MISSING for each in columns[:2])
@@ -68,7 +71,7 @@ def _share_their_labels(table: Table, columns: Sequence[str]) -> bool:
 
 
 def _filled(table: Table, column: str, separator: str) -> dict[str, int]:
-    """How often each cell occurs that is no mark for 'unlabeled'."""
+    """Counts each distinct cell, leaving out the marks for 'unlabeled'."""
     counts = Counter(table.columns[column])
     missing = MISSING if "+" in counts else MISSING | _PLACEHOLDERS  # beside "+", "-" is a class
     negative = {cell for cell in counts if re.fullmatch(r"-[1-9]\d*(\.0)?", cell)}
@@ -86,7 +89,7 @@ def _filled(table: Table, column: str, separator: str) -> dict[str, int]:
 
 
 def _hot(table: Table, column: str, cells: Collection[str]) -> Mapping[str, list[int]] | None:
-    """The labels, numbered from 1, if each cell has a 0 or 1 (or -1 or +1) for every label."""
+    """Returns the labels, numbered from 1, if each cell has a 0 or 1 (or -1 or +1) for every label."""
 
     def refuse(cell: str, why: str) -> RdcmhError:
         place = table.places[table.columns[column].index(cell)]
@@ -147,7 +150,7 @@ def _find_separator(values: Collection[str]) -> str:
 
 
 def _split(cell: str, separator: str) -> list[str]:
-    """A backslash before the separator makes it part of the name."""
+    """Splits a cell into labels. A backslash before the separator makes it part of the name."""
     if separator == "none":
         return [cell]
     parts = re.split(rf"(?<!\\){re.escape(separator)}", cell)
@@ -155,7 +158,10 @@ def _split(cell: str, separator: str) -> list[str]:
 
 
 def _names(counts: dict[str, int], separator: str, prefix: str) -> Names:
-    """Spellings that differ in case or spacing take the commonest."""
+    """Returns the labels in each distinct cell.
+
+    Spellings that differ in case or spacing take the commonest.
+    """
     parts = {}
     spellings: dict[str, Counter[str]] = defaultdict(Counter)
     for cell, count in counts.items():

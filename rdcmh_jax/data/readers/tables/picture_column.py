@@ -1,4 +1,4 @@
-"""Which column names a table's pictures, and the picture of each row."""
+"""Finds the column that names a table's pictures, and the picture of each row."""
 
 import os
 import re
@@ -26,7 +26,10 @@ _FOLDER_NAMES = ("filepath", "folder", "dir", "directory", "subfolder", "path", 
 
 
 class Pictures(NamedTuple):
-    """`names` are what the rows call their pictures, and `absent` says why some have none."""
+    """Holds the picture of each row of a table.
+
+    `names` are what the rows call their pictures, and `absent` says why some have none.
+    """
 
     images: Images
     absent: Absent
@@ -37,7 +40,10 @@ class Pictures(NamedTuple):
 def find_table_pictures(
     table: Table, root: str, column: str, identifier: str | None, search: Sequence[Path]
 ) -> Pictures | None:
-    """`root` and `column` are the user's, or empty. With no root, the folders `search` are tried last."""
+    """Finds each row's picture, or returns None if the table names none.
+
+    `root` and `column` are the user's, or empty. With no root, the folders `search` are tried last.
+    """
     if root in table.embedded and not Path(root).exists():
         root, column = "", root
     if table.embedded and not root and column not in table.columns:
@@ -86,7 +92,7 @@ def _embedded(table: Table, column: str) -> Pictures:
 
 
 class _Neighbours:
-    """Where a table's pictures may be when nobody said: in images/ beside it, or around it."""
+    """Looks for a table's pictures when no place was given: in images/ beside it, or around it."""
 
     def __init__(self, search: Sequence[Path]) -> None:
         self._search = [folder.absolute() for folder in search]
@@ -105,7 +111,7 @@ class _Neighbours:
 
 
 def _choose(table: Table, index: PictureIndex | None, identifier: str | None) -> str | None:
-    """The column of file names, or else the one whose values name pictures in `index`."""
+    """Returns the column of file names, or else the one whose values name pictures in `index`."""
     cells = {column: each for column in table.columns if (each := sample(table.columns[column]))}
     found = [column for column, each in cells.items() if sum(map(names_picture, each)) > len(each) / 2]
     if index is not None:
@@ -134,7 +140,10 @@ def _by_content(table: Table) -> str | None:
 def _by_id(
     table: Table, cells: dict[str, list[str]], index: PictureIndex, identifier: str | None
 ) -> list[str]:
-    """Small numbers match by chance, so a column must be named for pictures, be the id, or rival the id."""
+    """Returns the columns whose values name pictures without a suffix.
+
+    Small numbers match by chance, so a column must be named for pictures, be the id, or rival the id.
+    """
     hits = {column: _hits(each, index) for column, each in cells.items()}
     ids = [column for column in ([identifier] if identifier else table.named(ID_NAMES)) if hits.get(column)][
         :1
@@ -163,7 +172,7 @@ def _hits(cells: Sequence[str], index: PictureIndex) -> int:
 
 
 def _agree(table: Table, columns: Sequence[str], index: PictureIndex | None) -> bool:
-    """Whether the columns lead to the same pictures, as a file's name and its address do."""
+    """Returns whether the columns lead to the same pictures, as a file's name and its address do."""
     if index is None:
         return False
     for cells in zip(*(table.columns[each][:: max(1, len(table) // 1000)] for each in columns), strict=True):
@@ -234,7 +243,7 @@ def _match(
 
 
 def _shared_file_names(cells: Sequence[str], names: Sequence[str]) -> list[str]:
-    """A warning if different addresses end in one file name, so that the name cannot tell them apart."""
+    """Returns a warning if different addresses end in one file name, which cannot tell them apart."""
     addresses = defaultdict(set)
     for cell, name in zip(cells, names, strict=True):
         if name and len(cell.split()) == 1:
@@ -248,7 +257,7 @@ def _shared_file_names(cells: Sequence[str], names: Sequence[str]) -> list[str]:
 def _with_folders(
     table: Table, column: str, names: list[str], index: PictureIndex, notes: list[str]
 ) -> list[str]:
-    """Where names such as 0.jpg recur in several folders, another column may say in which one."""
+    """Puts a folder from another column before each name, where names such as 0.jpg recur in several."""
     candidates = [table.columns[each] for each in table.named(_FOLDER_NAMES) if each != column]
     if table.origins:
         candidates.append([origin.parent.name for origin in table.origins])

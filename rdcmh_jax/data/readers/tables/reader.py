@@ -1,4 +1,4 @@
-"""A table and its pictures, as a `Source`."""
+"""Makes a `Source` from a table and its pictures."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
@@ -32,7 +32,10 @@ def as_source(
     search: Sequence[Path] = (),
     features: Mapping[str, Modality] | None = None,
 ) -> Source:
-    """`search` are folders that may hold the pictures, and `features` modalities with a row for each row."""
+    """Chooses a table's columns and reads its items.
+
+    `search` are folders that may hold the pictures, and `features` modalities with a row for each row.
+    """
     modalities = {**(features or {}), **_named_features(table, config)}
     identifier = columns.id_column(table, config)
     text = [] if "text" in modalities else columns.find_all(table, config.text, "`data.text`")
@@ -158,7 +161,7 @@ def _named_features(table: Table, config: DataConfig) -> dict[str, Modality]:
 
 
 def _picture_keys(table: Table, pictures: Pictures | None) -> Sequence[Hashable]:
-    """Equal for the rows of one picture, and None where that is not known."""
+    """Returns a key that is equal for the rows of one picture, and None where that is not known."""
     if pictures:
         names = pictures.names or [""] * len(table)
         return [
@@ -174,7 +177,7 @@ def _are_ids_of_texts(ids: Sequence[str], keys: Sequence[Hashable]) -> bool:
 
 
 def _rows_of(modality: Modality, rows: np.ndarray) -> Modality:
-    """A matrix on disk stays there if no row moves."""
+    """Takes rows of a modality, without copying it if no row moves."""
     return modality if np.array_equal(rows, np.arange(len(modality))) else modality.take(rows)
 
 

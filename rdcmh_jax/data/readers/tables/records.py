@@ -1,4 +1,4 @@
-"""Records, as JSON and Parquet hold them, as a `Table`."""
+"""Makes a `Table` from records, as JSON and Parquet hold them."""
 
 import datetime
 import json
@@ -15,7 +15,7 @@ _MAX_DEPTH = 8
 
 
 def as_text(value: Any) -> str:
-    """A typed value as a CSV file would hold it; a list as JSON."""
+    """Writes a typed value as a CSV file would hold it, and a list as JSON."""
     if isinstance(value, str):
         return clean(
             value if value.isascii() else value.encode(errors="replace").decode()
@@ -32,7 +32,7 @@ def as_text(value: Any) -> str:
 
 
 def from_records(records: Iterable[Mapping[str, Any]], path: Path, places: list[str] | None = None) -> Table:
-    """Takes one record at a time, so that a streamed file is never held as objects."""
+    """Makes a table from one record at a time, so that a streamed file is never held as objects."""
     columns, count = _as_columns(records, path)
     if not columns:
         raise RdcmhError(f"{path} holds no records.")
@@ -75,7 +75,7 @@ def _as_columns(records: Iterable[Mapping[str, Any]], path: Path) -> tuple[dict[
 
 
 def _flatten(record: Mapping[Any, Any], prefix: str, depth: int) -> dict[str, Any]:
-    """Inner keys become outer.inner. Those of a list of objects hold a list each."""
+    """Flattens inner keys to outer.inner. The keys of a list of objects hold a list each."""
     flat: dict[str, Any] = {}
     for key, value in record.items():
         if depth and isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""The split that a table's own column gives."""
+"""Reads the split that a table's own column gives."""
 
 import re
 from pathlib import Path
@@ -26,12 +26,12 @@ _FLAG_COLUMNS = {
 
 
 def part_named(word: str) -> str:
-    """The part that a word such as Test, val2017 or train_set stands for, or ''."""
+    """Returns the part that a word such as Test, val2017 or train_set stands for, or ''."""
     return PARTS.get(re.sub(r"(?:set|data)?\d*$", "", fold_name(word)), "")
 
 
 def part_of_file(path: Path) -> str:
-    """The word in a file's name, or else in its folder's, that names a part; '' if there is not just one."""
+    """Returns the one word in a file's name, or else in its folder's, that names a part, or ''."""
     for name in (path.name, path.absolute().parent.name):
         words = re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
         if named := {word for word in words if part_named(word)}:
@@ -40,6 +40,7 @@ def part_of_file(path: Path) -> str:
 
 
 def split_column(table: Table, config: DataConfig) -> str | None:
+    """Returns the column that gives the split, as the config names it or by its usual names."""
     if config.split_column:
         return (
             None if config.split_column == "none" else table.find(config.split_column, "`data.split_column`")
@@ -56,7 +57,7 @@ def split_column(table: Table, config: DataConfig) -> str | None:
 
 
 def read_parts(table: Table, column: str, usable: np.ndarray) -> np.ndarray:
-    """Each row's part. A row with an empty cell, such as a line of totals, is cleared in `usable`."""
+    """Returns each row's part. A row with an empty cell, such as a line of totals, is cleared in `usable`."""
     cells = table.columns[column]
     meaning = {cell: part_named(cell) for cell in set(cells)}
     if flagged := _FLAG_COLUMNS.get(fold_name(column)):
@@ -83,13 +84,16 @@ def read_parts(table: Table, column: str, usable: np.ndarray) -> np.ndarray:
 
 
 def validation_of(parts: np.ndarray) -> np.ndarray | None:
-    """The validation rows, unless they serve as the queries or are all there is to train on."""
+    """Returns the validation rows, unless they serve as the queries or are all there is to train on."""
     has_all = all(part in parts for part in ("train", "query", "validation"))
     return np.flatnonzero(parts == "validation") if has_all else None
 
 
 def split_of(parts: np.ndarray) -> Split | None:
-    """Training rows are in the database too. Validation rows are the queries where there are no others."""
+    """Makes a split from each row's part, or returns None if no queries stand apart.
+
+    Training rows are in the database too. Validation rows are the queries where there are no others.
+    """
     is_query = parts == ("query" if "query" in parts else "validation")
     if is_query.all() or not is_query.any():
         return None

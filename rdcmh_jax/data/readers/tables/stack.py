@@ -1,4 +1,4 @@
-"""Several tables as one."""
+"""Joins several tables into one."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from rdcmh_jax.errors import RdcmhError
 
 
 def stack(tables: Sequence[Table]) -> Table:
-    """Names such as train.csv and test/metadata.jsonl give the split."""
+    """Joins tables of the same columns. Names such as train.csv and test/metadata.jsonl give the split."""
     if len(tables) == 1:
         return tables[0]
     first = max(tables, key=lambda table: len(table.columns))
@@ -56,7 +56,7 @@ def stack(tables: Sequence[Table]) -> Table:
 
 
 def _own_names(table: Table, first: Table, *, may_lack: bool) -> dict[str, str]:
-    """What `table` calls each of the columns of `first`. A part may lack some, as test rows lack labels."""
+    """Returns what `table` calls each column of `first`. A part may lack some, as test rows lack labels."""
     folded = {fold_name(name): name for name in table.columns}
     own = {name: name if name in table.columns else folded.get(fold_name(name), "") for name in first.columns}
     own = {name: each for name, each in own.items() if each}

@@ -1,4 +1,4 @@
-"""A table of any format, as named columns of trimmed text."""
+"""Defines the `Table`, which holds any format's cells as named columns of trimmed text."""
 
 import re
 import unicodedata
@@ -77,7 +77,7 @@ class Table:
         return len(self.places)
 
     def find(self, name: str, setting: str) -> str:
-        """The column that a user means, whatever its case and spacing."""
+        """Returns the column that a user means, whatever its case and spacing."""
         if name in self.columns:
             return name
         found = self.named([fold_name(name)])
@@ -92,7 +92,7 @@ class Table:
         return found[0]
 
     def named(self, names: Iterable[str]) -> list[str]:
-        """The columns that have one of these folded names. 'category.name' passes for 'category'."""
+        """Returns the columns that have one of these folded names. 'category.name' passes for 'category'."""
         folded = {column: fold_name(column) for column in self.columns}
         names, present = set(names), set(folded.values())
         for name in names - present:
@@ -102,6 +102,7 @@ class Table:
 
 
 def clean(cell: str) -> str:
+    """Trims a cell, and normalises its accents, line breaks and invisible characters."""
     return cell.strip() if cell.isascii() and cell.isprintable() else _clean_unusual(cell)
 
 
@@ -111,6 +112,7 @@ def _clean_unusual(cell: str) -> str:
 
 
 def fold_name(name: str) -> str:
+    """Returns a name without case, spaces, underscores or hyphens, for comparing columns' names."""
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", clean(name)).casefold())
 
 
@@ -119,7 +121,7 @@ def is_embedding_name(name: str) -> bool:
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """The names, with ' (2)', ' (3)' and so on after those that came before."""
+    """Returns the names, with ' (2)', ' (3)' and so on after those that came before."""
     seen: Counter[str] = Counter()
     result = []
     for name in names:
@@ -133,18 +135,18 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def sample(cells: Sequence[str]) -> list[str]:
-    """Up to about a thousand evenly spaced cells that hold something."""
+    """Returns up to about a thousand evenly spaced cells that are not empty."""
     return [cell for cell in cells[:: max(1, len(cells) // 1000)] if cell not in MISSING]
 
 
 def mean_words(cells: Sequence[str]) -> float:
-    """Two characters of a script without spaces count as a word."""
+    """Returns the mean number of words in a cell. Two characters of a script without spaces count as one."""
     words = sum(len(re.findall(r"(?:^|\s)[^\W\d]|[\u0e00-\u0eff\u3040-\u9fff]{2}", cell)) for cell in cells)
     return words / max(1, len(cells))
 
 
 def is_prose(cells: Sequence[str]) -> bool:
-    """Whether a column holds free text: several words a cell, and few repeats."""
+    """Returns whether a column holds free text: several words a cell, and few repeats."""
     filled = sample(cells)
     return mean_words(filled) >= 2 and len(set(filled)) > len(filled) / 4
 

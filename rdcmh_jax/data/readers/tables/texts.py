@@ -1,4 +1,4 @@
-"""The texts of each row of a table: one, or several of the same picture."""
+"""Reads the texts of each row of a table: one, or several of the same picture."""
 
 import re
 from collections.abc import Sequence
@@ -22,7 +22,10 @@ _NO_ESCAPES = re.compile(r"\b[A-Z]:\\|\\[^nrt\W]|\\(nu|nabla|neq|rho|tau|theta|t
 
 
 def read_texts(table: Table, columns: Sequence[str], *, are_alternatives: bool) -> list[list[str]]:
-    """Several columns are joined, unless they `are_alternatives`, as caption_0 and caption_1 are."""
+    """Returns each row's texts.
+
+    Several columns are joined, unless they `are_alternatives`, as caption_0 and caption_1 are.
+    """
     for column in columns:
         _as_lists(table, column)
     members = [_members(table, column) for column in columns]
@@ -81,7 +84,10 @@ def _as_lists(table: Table, column: str) -> None:
 
 
 def _members(table: Table, column: str) -> list[list[str]]:
-    """What each cell holds, in plain words. The table's cells lose their HTML too, since they are shown."""
+    """Returns each cell's texts in plain words.
+
+    The table's cells lose their HTML too, since they are shown.
+    """
     names, cells = table.class_names.get(column, {}), table.columns[column]
     filled = sample(cells)[::5]
     holds_lists = sum(as_list(cell) is not None for cell in filled) > len(filled) / 2
@@ -100,7 +106,7 @@ def _members(table: Table, column: str) -> list[list[str]]:
 
 
 def _lists_texts(table: Table, column: str) -> bool:
-    """Whether a column's lists hold whole texts. Tags and tokens make one text together."""
+    """Returns whether a column's lists hold whole texts. Tags and tokens make one text together."""
     lists = [each for cell in sample(table.columns[column]) if len(each := as_list(cell) or []) > 1]
     if not lists:
         return False
