@@ -5,9 +5,11 @@ import zlib
 from collections.abc import Iterator
 from typing import BinaryIO
 
+from PIL import PngImagePlugin
+
 START = b"\x89PNG\r\n\x1a\n"
 _PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
-_METADATA = (b"eXIf", b"tEXt", b"zTXt", b"iTXt")
+_HEADER = (b"IHDR", b"PLTE", b"eXIf", b"tEXt", b"zTXt", b"iTXt")
 
 
 def without_metadata(data: bytes) -> bytes:
@@ -25,12 +27,18 @@ def without_metadata(data: bytes) -> bytes:
 
 def without_pixels(stream: BinaryIO) -> bytes:
     """Returns a header that holds all of the metadata, even that which the file keeps after its pixels."""
-    kept = [
-        _chunk(kind, stream.read(size))
-        for kind, size in _chunks(stream)
-        if kind in (b"IHDR", b"PLTE", *_METADATA)
-    ]
+    chunks = [(kind, stream.read(size)) for kind, size in _chunks(stream) if kind in _HEADER]
+    kept = [_chunk(kind, content) for kind, content in chunks if kind != b"zTXt" or _unpacks_small(content)]
     return b"".join([START, *kept, _chunk(b"IDAT", b"")])
+
+
+def _unpacks_small(content: bytes) -> bool:
+    """Returns whether a compressed text is within Pillow's limit, over which it refuses the whole file."""
+    try:
+        text = zlib.decompressobj().decompress(content.partition(b"\0")[2][1:], PngImagePlugin.MAX_TEXT_CHUNK)
+    except zlib.error:
+        return False
+    return len(text) < PngImagePlugin.MAX_TEXT_CHUNK
 
 
 def _chunks(stream: BinaryIO) -> Iterator[tuple[bytes, int]]:

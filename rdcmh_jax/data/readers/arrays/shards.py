@@ -70,8 +70,7 @@ def join_item_files(files: Mapping[Path, Arrays]) -> dict[Path, Arrays]:
         is_alone = len(vectors) == sum(path.parent == folder for path in files)
         if len(vectors) >= MIN_ITEM_FILES and len(shapes) == 1 and is_alone and not is_shards:
             joined = {path: arrays for path, arrays in joined.items() if path.parent != folder}
-            name = f"{folder.absolute().name}_embeddings"
-            joined[folder / name] = {"": np.stack([vector[:].ravel() for vector in vectors.values()])}
+            joined[folder / "embeddings"] = {"": np.stack([vector[:].ravel() for vector in vectors.values()])}
             joined[folder / "ids"] = {"ids": np.array(list(vectors), object)}
     return joined
 

@@ -98,10 +98,11 @@ class DataFile:
             while chunk := file.read(2**20):
                 data += chunk
                 self.check_size(len(data))
+        if data.endswith(bytes(8)):  # A download or copy reserved the space, and never filled it.
+            self.damage.append(f"{self.path} ends in empty bytes, so it may be cut off")
+            del data[-(-len(data.rstrip(b"\0")) // 4) * 4 :]  # UTF-16 and -32 keep their last character
         text, notes = decode_text(bytes(data), self.path, self.encoding)
         self.notes += notes
-        if text.endswith("\0" * 8):  # A download or copy reserved the space, and never filled it.
-            self.damage.append(f"{self.path} ends in empty bytes, so it may be cut off")
         return text
 
     @property

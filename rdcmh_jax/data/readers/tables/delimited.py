@@ -110,7 +110,12 @@ def _are_whole_rows(lines: list[str], delimiter: str, width: int) -> bool:
         return False
     if delimiter == "\t" and all(len(cells) == width for cells in rows):
         return True
-    # Prose has commas too, so the lines must also agree in a column of keys.
+    # Prose has commas too, but with a space after them. Rows also have words, and agree in a column of keys.
+    is_padded = rows[0][1].startswith(" ")
+    if not all(
+        cells[1].startswith(" ") <= is_padded and any(map(str.isalpha, "".join(cells))) for cells in rows
+    ):
+        return False
     kinds = ({_key_kind(cells[column]) for cells in rows} for column in (*range(width), -1))
     return any(len(each) == 1 and each != {""} for each in kinds)
 

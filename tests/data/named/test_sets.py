@@ -1,9 +1,11 @@
 import functools
 import hashlib
 import http.server
+import re
 import shutil
 import threading
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -133,3 +135,14 @@ def test_nuswide_from_its_real_labels_and_generated_features(load, data_dir, tmp
         )
     dataset = load(tmp_path, name="nuswide")
     assert (len(dataset.query), len(dataset.database), len(dataset.train)) == (2100, 184_477, 10_500)
+
+
+@pytest.mark.parametrize("name", ["fashion", "flickr8k", "mirflickr", "nuswide"])
+def test_a_missing_set_says_where_it_is_to_be_had(load, tmp_path, monkeypatch, name):
+    for variable in ("RDCMH_DATA_DIR", "RDCMH_CACHE_DIR"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    manual = (Path(__file__).parents[3] / "docs" / "datasets.md").read_text()
+    for paths in ((), (tmp_path,)):
+        with pytest.raises(RdcmhError) as error:
+            load(*paths, name=name)
+        assert re.findall(r"https://\S+", str(error.value))[-1] in manual

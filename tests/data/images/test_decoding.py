@@ -121,7 +121,9 @@ NOISE = Image.fromarray(np.random.default_rng(0).integers(0, 255, (96, 128, 3), 
 
 
 def test_heic_is_read_upright_and_reduced():
-    data = (Path(__file__).parent / "files" / "turned.heic").read_bytes()  # red beside blue, a quarter turn
+    data = (
+        Path(__file__).parents[1] / "files" / "turned.heic"
+    ).read_bytes()  # red beside blue, a quarter turn
     check_image(data)
     for at_least, size in ((0, (160, 320)), (30, (40, 80))):
         pixels = np.asarray(decode_image(data, at_least=at_least))
