@@ -23,6 +23,7 @@ from rdcmh_jax.search.store.ids import as_id, as_ids
 
 if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
+    from rdcmh_jax.search.query.recall import Recall
 
 __all__ = ["DEPTH", "Answer", "Hit", "Id", "Item", "NoSuchItem", "Options", "Query", "Reader", "log_notes"]
 
@@ -163,6 +164,20 @@ class Reader:
     def ask(self, queries: Sequence[Query], options: Options | None = None) -> list[Answer]:
         """Returns each query's hits, with the modality that was searched and a note. It logs nothing."""
         return self._current.read(lambda searcher: searcher.ask(queries, options or Options()))
+
+    def recall(self, *, k: int = 10, target: str | None = None, **queries: Any) -> "Recall":
+        """Measures how many of exact float search's first `k` each way of searching finds, and its costs.
+
+        The queries are as `search_many` takes them, such as `vector=` or `text=`. Without any, a sample of
+        the index's own items stands in. The index must keep its embeddings.
+        """
+        from rdcmh_jax.search.query.recall import measure_recall
+
+        asked, options = None, Options(k, target=target)
+        if any(values is not None for values in queries.values()):
+            kinds = self._current().manifest.modalities
+            asked, options = read_keywords(kinds, None, queries, {"k": k, "target": target})
+        return self._current.read(lambda searcher: measure_recall(searcher, asked, options))
 
     def browse(
         self,

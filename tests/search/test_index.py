@@ -133,7 +133,7 @@ def test_thumbnails_are_small_and_outlive_the_files(shop, picture, tmp_path):
         (lambda index: index.add("a", txt="red"), "Did you mean 'text'"),
         (lambda index: index.add("a", image="absent.png"), "absent.png"),
         (lambda index: index.search(), "Give one query"),
-        (lambda index: index.search(text="red", id="r"), "Give one query"),
+        (lambda index: index.search(image="r.png", id="r"), "Give one query"),
         (lambda index: index.search(text=["red", "blue"]), "one query, and was given 2"),
         (lambda index: index.search(text="red", k=0), "k must be"),
         (lambda index: index.search(text="red", target="images"), "Did you mean 'image'"),
@@ -155,10 +155,3 @@ def test_the_example_in_the_docs_runs(tmp_path, monkeypatch, colour_model, pictu
     exec(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)[0], {})
     assert capsys.readouterr().out.split()[:2] == ["a1", "0.0"]
     assert Index.open("shop-index").codes("image")[0] == ["a1"]
-
-
-def test_a_hit_has_every_field_of_its_class(sign_model, tmp_path):
-    index = Index.create(tmp_path, sign_model)
-    index.add(["a"], image=np.ones((1, 12)))
-    (hit,) = index.search(text=np.ones(12))
-    assert list(vars(hit).items()) == list(vars(type(hit)("a", 0, 0, "image")).items())

@@ -106,7 +106,8 @@ def _from_parts(
     sign: str, before: str, inner_sign: str, digits: str, after: str, cents: str
 ) -> Amount | None:
     units = [unit for each in (before, after) if (unit := re.sub(r"[\s.]", "", each).casefold())]
-    if not all(map(_is_currency, units)) or (cents and not (units and digits.isdigit())):
+    has_inner_sign = len(after) == 1 and after.strip() and not before and digits.isdigit()  # 49€90
+    if not all(map(_is_currency, units)) or (cents and not (units and has_inner_sign)):
         return None
     readings = []
     for pattern in _WITH_MARK.values():

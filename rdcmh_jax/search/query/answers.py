@@ -127,8 +127,8 @@ class Search:
             scores = 1 - (order.distances if order.apart is None else order.apart)
             order = order.take(scores >= options.min_score)
             if not len(order.rows):
-                highest = np.fmax.reduce(scores)
-                notes.append(f"No item scores {options.min_score:g} or more. The best scores {highest:.3f}.")
+                best = f" The best scores {top:.3f}." if np.isfinite(top := np.fmax.reduce(scores)) else ""
+                notes.append(f"No item scores {options.min_score:g} or more.{best}")
         hits = self._hits(probe, order.take(slice(options.offset, self._end)), near)
         return Answer(hits, self._target, " ".join(notes))
 
@@ -138,9 +138,8 @@ class Search:
         if self._options.target and len(coded) < self._snapshot.items:
             allowed = np.zeros(self._snapshot.size, bool)
             allowed[coded] = True
-        enough = self._depth if self._options.min_score is None else self._snapshot.size + 1
         with self._snapshot.matcher(self._connection) as matcher:
-            return matcher.match(probe.text or "", probe.unknown, allowed, enough)
+            return matcher.match(probe.text or "", probe.unknown, allowed, self._depth)
 
     def _hits(self, probe: Probe, page: Order, near: float) -> list[Hit]:
         """Reads a page's items. A hit with words was found by its code too if that is as `near` as this."""

@@ -50,7 +50,7 @@ def by_words(codes: Codes, matches: Matches, depth: int, bits: int) -> Order:
     """Orders the matches of a query that has no code, since the model knows none of its words."""
     points = matches.points + matches.shares / 1024  # Names order those with no points.
     rows, distances = best(matches.rows, bits * (points.max() - points), depth)
-    return Order(rows, distances, np.where(codes.locate(rows)[1], 0, np.nan), np.ones(len(rows), bool))
+    return Order(rows, distances, np.where(codes.locate(rows)[1], np.inf, np.nan), np.ones(len(rows), bool))
 
 
 def with_words(
@@ -87,8 +87,6 @@ def with_words(
 
     listed = matches
     if len(listed.rows) > depth:
-        if np.count_nonzero(leading := listed.points > top - 1) >= depth and not leading.all():
-            listed = listed.take(listed.points > top - 2)
         rough = fused(_or(measured(listed.rows, False), chance), listed.points, listed.shares)
         listed = listed.take(best(np.arange(len(rough)), rough, depth)[0])
     others = np.setdiff1d(listed.rows, order.rows, assume_unique=True)

@@ -23,10 +23,11 @@ def read_keywords(
     A keyword of `given` is a modality's name, or else a kind: `text`, `image` or `vector`. The kind with a
     `source` reaches a modality of any name, even one such as "target".
     """
-    for name in _NEWER_OPTIONS.keys() & kinds.keys():
+    for name in _NEWER_OPTIONS.keys() & kinds.keys() & options.keys():
         if options[name] is not _NEWER_OPTIONS[name]:
             given[name], options[name] = options[name], _NEWER_OPTIONS[name]
-    avoid, columns, sources = options.pop("avoid"), {} if ids is None else {"id": ids}, {}
+    avoid, columns, sources = options.pop("avoid", None), {} if ids is None else {"id": ids}, {}
+    options.setdefault("source", None)
     for name, values in given.items():
         if values is None:
             continue

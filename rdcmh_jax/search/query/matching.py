@@ -18,8 +18,6 @@ MAX_WORDS = 64
 MAX_PHRASES = 16
 SOME_WORDS = 0.5
 """The factor for an item that lacks a word. At 1, "red bag" finds an orange bag before a red handbag."""
-WHOLE_FIELD = 0.25
-"""The points for a label or field that is the query and no more."""
 
 
 class Level(IntEnum):
@@ -34,6 +32,9 @@ class Level(IntEnum):
 
 _POINTS = np.array([0, 0, 0.5, 1, 1])
 """What a word counts for at each level."""
+_WHOLE_PARTS = (terms.LATER_FIELD_PART, terms.FIRST_FIELD_PART, terms.LATER_PART, terms.FIRST_PART)
+_LEAST_POINTS, _ADDED_POINTS = np.array([0, 0.75, 1, 0, 0]), np.array([0, 0, 0, 1, 2])
+"""What the query is worth as no whole part, and as one with each of those tags."""
 
 
 class Matches(NamedTuple):
@@ -83,7 +84,8 @@ class Matcher:
             return None, ignored
         dropped = set(ignored)
         parts = [kept for part in parts if (kept := [word for word in part if word not in dropped])]
-        matches = self._scored(words, parts, allowed, enough)
+        names_lead = any(word in unknown or _is_code(word) for word in words)
+        matches = self._scored(words, parts, allowed, enough, names_lead)
         return matches if len(matches.rows) else None, ignored
 
     def having(self, phrases: Iterable[str]) -> np.ndarray:
@@ -112,9 +114,18 @@ class Matcher:
         return words, ignored
 
     def _scored(
-        self, words: dict[str, Word], parts: list[list[str]], allowed: np.ndarray | None, enough: int
+        self,
+        words: dict[str, Word],
+        parts: list[list[str]],
+        allowed: np.ndarray | None,
+        enough: int,
+        names_lead: bool,
     ) -> Matches:
-        """Gives the points that docs/search.md lists."""
+        """Gives the points that docs/search.md lists.
+
+        `names_lead` is for a query that no picture can plainly show, as it has a number or a word that the
+        model lacks. An item with all its words then gets points for those in its name too.
+        """
         least = _least(words.values())
         rows = _rows(least >= Level.TEXT.value, allowed)
         if len(rows) >= enough:
@@ -124,15 +135,15 @@ class Matcher:
             points, shares = self._partial_points(list(words.values()), rows)
         least = least[rows]
         complete, has_all = least >= Level.TEXT.value, least >= Level.FIELD.value
-        if any(
-            map(_is_code, words)
-        ):  # No picture shows a file's number, so the name that has it comes first.
+        if names_lead:
             points[least == Level.NAME.value] += 0.5
             has_all = least > 0
         points = np.where(complete, 2 + 0.5 * (least == Level.AS_TYPED.value), points)
         if has_all.any() and sum(map(len, parts)) <= terms.MAX_PART_WORDS:
-            bonus = self._whole_parts(parts)[rows]
-            points += np.where(complete, bonus // 2, WHOLE_FIELD * (has_all & (bonus > 0)))
+            marks = self._whole_parts(parts)[rows]
+            whole = np.flatnonzero(has_all & (marks > 0))
+            marks = marks[whole]
+            points[whole] = np.maximum(points[whole] + _ADDED_POINTS[marks], _LEAST_POINTS[marks])
         return Matches(rows, points, shares, has_all)
 
     def _partial_points(self, words: list[Word], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,19 +160,16 @@ class Matcher:
         return points * factors, shares * factors
 
     def _whole_parts(self, parts: list[list[str]]) -> np.ndarray:
-        """Marks the rows that have each of the query's parts whole.
-
-        The mark is 1 in a label or field, 2 in the text, and 4 if the text also starts with the first part.
-        """
+        """Marks the rows that have all the query's parts whole, by a tag's number in `_WHOLE_PARTS`."""
         marks = []
         for number, part in enumerate(parts):
             phrases = _phrases(part)
             stems = terms.stems_of(word for phrase in phrases for word in phrase)
             found = look_up(self._connection, [terms.key_of(each, stems) for each in phrases], self._size)
-            own, later = np.zeros(self._size, np.uint8), 4 if number else 2
-            for tag, mark in ((terms.FIELD_PART, 1), (terms.LATER_PART, later), (terms.FIRST_PART, 4)):
-                if tag in found:
-                    own[found[tag]] = mark
+            own = np.zeros(self._size, np.uint8)
+            for mark, tag in enumerate(_WHOLE_PARTS, start=1):
+                if tag in found:  # Only the query's first part need come first.
+                    own[found[tag]] = mark + mark % 2 if number else mark
             marks.append(own)
         return functools.reduce(np.minimum, marks)
 

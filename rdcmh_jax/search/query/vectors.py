@@ -1,40 +1,55 @@
-"""Queries' feature vectors, from the command line."""
+"""Reads the vectors of queries from a file, or from numbers that were typed."""
 
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
+from rdcmh_jax.data import matrices
+from rdcmh_jax.data.readers.arrays.formats import ARRAY_SUFFIXES, read_variables
 from rdcmh_jax.errors import RdcmhError
 
 MAX_TEXT_BYTES = 16 * 2**20
 
 
 def read_vector(given: str) -> np.ndarray:
-    """From an .npy file, or from numbers with commas or spaces between, in a file or as they are."""
+    """Reads one vector from an array file, or from numbers with commas or spaces, in a file or not."""
     with _reported("vector", given, "one row of numbers: an .npy file, a text file, or 0.1,0.2,..."):
-        if given.lower().endswith(".npy"):
-            values = np.load(given, mmap_mode="r", allow_pickle=False)
+        if given.lower().endswith(ARRAY_SUFFIXES):
+            values = _array(given)
         else:
             values = _numbers(_text(given) if os.path.isfile(given) else given)
         return _checked(values, values.squeeze().ndim == 1).ravel()
 
 
 def read_vectors(path: str) -> np.ndarray:
-    """A row for each query, from an .npy file or from the lines of a text file."""
+    """Reads a row for each query, from an array file or from the lines of a text file."""
     with _reported("vectors", path, "an .npy or text file with a row of numbers for each query."):
-        if path.lower().endswith(".npy"):
-            values = np.load(path, mmap_mode="r", allow_pickle=False)
+        if path.lower().endswith(ARRAY_SUFFIXES):
+            values = np.atleast_2d(_array(path))
         else:
             values = np.array([_numbers(line) for line in _text(path).strip().splitlines()])
-        return _checked(values, values.ndim == 2 and len(values) > 0)
+        return _checked(values, values.ndim == 2 and values.size > 0)
+
+
+def _array(path: str) -> np.ndarray:
+    os.stat(path)  # A missing file gets this module's message.
+    arrays = {name: each for name, each in read_variables(Path(path)).items() if each.dtype.kind in "biuf"}
+    if len(arrays) != 1:
+        raise ValueError(f"it holds {len(arrays)} arrays of numbers, not one")
+    (values,) = arrays.values()
+    if len(values.shape) != 2:
+        return np.asarray(values)
+    whole = matrices.stack_rows([values])
+    return whole.toarray() if hasattr(whole, "toarray") else np.asarray(whole)
 
 
 def _checked(values: np.ndarray, has_shape: bool) -> np.ndarray:
-    if values.dtype.kind not in "biuf" or not has_shape:
-        raise ValueError(f"it holds {values.dtype} {values.shape}")
+    if not has_shape:
+        raise ValueError(f"its shape is {values.shape}")
     return np.array(values)
 
 
@@ -49,7 +64,7 @@ def _text(path: str) -> str:
 def _reported(argument: str, given: str, expected: str) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError, EOFError, AttributeError) as error:
+    except (OSError, ValueError) as error:
         raise RdcmhError(
             f"`{argument}`: cannot read {given!r:.80} ({error!s:.100}). Give {expected}"
         ) from error

@@ -9,9 +9,9 @@ import posixpath
 import re
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from rdcmh_jax.data.images.listing import is_picture_name
@@ -22,8 +22,10 @@ IN_NAME = "/"
 """Tags a word of the id, or of a file's or folder's name."""
 IN_FIELD = "#"
 """Tags a word of a label or field."""
-FIRST_PART, LATER_PART, FIELD_PART = "^", "$", "="
-"""Tag a whole stretch between commas: the text's first, another of the text's, or one of a label or field."""
+FIRST_PART, LATER_PART = "^", "$"
+"""Tag a whole stretch of the text between commas."""
+FIRST_FIELD_PART, LATER_FIELD_PART = "<", ">"
+"""Tag such a stretch of a label or field."""
 
 MAX_PART_WORDS = 64
 MAX_FIELD_PART_WORDS = 4
@@ -36,33 +38,33 @@ _RUNS = re.compile(r"\d+|\D+")
 _stemming = threading.Lock()
 
 
-def terms_of(name: str, details: Mapping[str, Any]) -> Iterator[Term]:
-    """Yields an item's terms, some more than once."""
+def terms_of(name: str, details: Mapping[str, Any]) -> set[Term]:
+    """Returns the terms of the item that has this id and these details."""
     text, skipped = details.get("text", ""), details.get("from_picture", ())
+    terms: set[Term] = set()
     for number, part in enumerate(parts_of(text)):
-        for word in part:
-            yield word, word
-        yield from _pieces(part, IN_FIELD)
+        terms.update(
+            zip(part, part, strict=True), [(each, IN_FIELD) for word in part for each in _pieces(word)]
+        )
         if len(part) <= MAX_PART_WORDS:
-            yield tuple(part), LATER_PART if number else FIRST_PART
+            terms.add((tuple(part), LATER_PART if number else FIRST_PART))
     # A picture's date or size is for filters: its numbers would match a file's number.
     cells = [cell for key, cell in details.get("fields", {}).items() if key not in skipped]
     cells += [label.split("=", 1)[-1] for label in details.get("labels", ())]
-    path = details.get("path", "").replace("\\", "/")
-    folders = f"/{composed(without_suffix(path))}/{name}/" if path else ""
-    names = [name, posixpath.basename(path)] if path else [name]
+    names, folders = [name], ""
+    if path := details.get("path", "").replace("\\", "/"):
+        names.append(posixpath.basename(path))
+        folders = f"/{composed(without_suffix(path))}/{composed(name)}/"
     for cell in dict.fromkeys(cells):
-        if is_picture_name(cell) or f"/{composed(cell)}/" in folders:
+        if f"/{composed(cell)}/" in folders or without_suffix(cell) != cell:
             names.append(cell)
         elif cell != text:
-            for part in parts_of(cell):
-                yield from ((word, IN_FIELD) for word in part)
-                yield from _pieces(part, IN_FIELD)
+            for number, part in enumerate(parts_of(cell)):
+                terms.update(_with_pieces(part, IN_FIELD))
                 if len(part) <= MAX_FIELD_PART_WORDS:
-                    yield tuple(part), FIELD_PART
-    words = tokenize(" ".join(dict.fromkeys(map(without_suffix, names))))
-    yield from ((word, IN_NAME) for word in words)
-    yield from _pieces(words, IN_NAME)
+                    terms.add((tuple(part), LATER_FIELD_PART if number else FIRST_FIELD_PART))
+    terms.update(_with_pieces(tokenize(" ".join(dict.fromkeys(map(without_suffix, names)))), IN_NAME))
+    return terms
 
 
 def parts_of(text: str) -> list[list[str]]:
@@ -104,17 +106,23 @@ def key_of(words: str | tuple[str, ...], stems: Mapping[str, str]) -> str | byte
     return hashlib.blake2b(" ".join([stems[word] for word in words]).encode(), digest_size=8).digest()
 
 
-def _pieces(words: list[str], tag: str) -> Iterator[Term]:
-    """Yields the letters and the number of a code, so that "4817" finds DSC04817.
+def _with_pieces(words: list[str], tag: str) -> list[Term]:
+    return [(each, tag) for word in words for each in (word, *_pieces(word))]
+
+
+@lru_cache(maxsize=1 << 14)
+def _pieces(word: str) -> tuple[str, ...]:
+    """Returns the letters and the number of a code, so that "4817" finds DSC04817.
 
     A word of more than three runs is passed over, since a hexadecimal name spells words by chance.
+
+    >>> _pieces("dsc04817")
+    ('dsc', '04817', '4817')
     """
-    for word in words:
-        if not word.isalpha() and len(runs := _RUNS.findall(word)) <= 3:
-            for run in runs:
-                for piece in (run, run.lstrip("0")) if len(run) > 2 else ():
-                    if piece and piece != word:
-                        yield piece, tag
+    if word.isalpha() or len(runs := _RUNS.findall(word)) > 3:
+        return ()
+    pieces = dict.fromkeys(piece for run in runs if len(run) > 2 for piece in (run, run.lstrip("0")))
+    return tuple(piece for piece in pieces if piece and piece != word)
 
 
 @cache

@@ -127,7 +127,7 @@ def _lists(items: Iterable[tuple[int, str, str]]) -> Iterator[Lists]:
         if row // BLOCK != block or count > _PLACES_IN_MEMORY or len(places) > _TERMS_IN_MEMORY:
             yield _stemmed(places, block)
             places, block, count = defaultdict(list), row // BLOCK, 0
-        place, terms = row % BLOCK, set(terms_of(name, parse_details(details)))
+        place, terms = row % BLOCK, terms_of(name, parse_details(details))
         for term in terms:
             places[term].append(place)
         count += len(terms)

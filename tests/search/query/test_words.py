@@ -1,7 +1,6 @@
 """Typed queries also match the items' own words."""
 
 import dataclasses
-import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -12,8 +11,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rdcmh_jax import Index
-from rdcmh_jax.search.query import fusion
+from rdcmh_jax import Index, RdcmhError
+from rdcmh_jax.search.index import Query
+from rdcmh_jax.search.query import answers, searcher
+from rdcmh_jax.search.store import words
 from rdcmh_jax.search.store.folder import write_lock
 
 TEXTS = {
@@ -106,44 +107,112 @@ def test_the_first_k_are_the_start_of_the_whole_ranking(tmp_path, colour_model, 
     assert [hit.distance for hit in whole] == sorted(hit.distance for hit in whole)
     complete = [{"red", "wool", "hat"} <= set(hit.text.split()) for hit in whole]
     assert complete[0] and complete == sorted(complete, reverse=True)
-    monkeypatch.setattr(fusion, "RERANKED", 1)
+    monkeypatch.setattr(answers, "DEPTH", 1)  # Fewer candidates than matches, as in a large index.
     for k in (1, 7, 50):
         assert index.search(text="red wool hat", k=k) == whole[:k]
 
 
-def test_words_follow_changes(shop):
+def test_the_table_follows_random_changes(tmp_path, colour_model, monkeypatch):
+    monkeypatch.setattr(words, "BLOCK", 16)
+    monkeypatch.setattr(words, "_TERMS_IN_MEMORY", 9)
+    rng, index, kept = np.random.default_rng(0), Index.create(tmp_path, colour_model), {}
+    pool = ["hat", "hats", "bag", "wool", "silk", "cap"]
+    for _ in range(8):
+        names = [f"#{number}" for number in rng.choice(60, 20, replace=False)]
+        texts, tags = ([" ".join(rng.choice(pool, 2)) for _ in names] for _ in range(2))
+        index.add(names, text=texts, fields={"tags": tags})
+        kept |= {name: f"{text} {tag}" for name, text, tag in zip(names, texts, tags, strict=True)}
+        gone = set(rng.choice(list(kept), 8).tolist())
+        index.remove(gone)
+        kept = {name: text for name, text in kept.items() if name not in gone}
+        for word in ("hat", "wool"):
+            found = {hit.id for hit in index.search(text=word, k=60)}
+            assert found == {name for name, text in kept.items() if word in text}
+    index.remove(kept)
+    with database(tmp_path) as connection:
+        assert connection.execute("SELECT count(*) FROM terms").fetchone() == (0,)
+
+
+def test_a_table_that_disagrees_with_its_items_is_reported_and_made_again(shop, tmp_path):
+    with database(tmp_path / "shop") as connection:
+        connection.execute("UPDATE terms SET places = x'ffff' WHERE key = 'hat'")
+    with pytest.raises(RdcmhError, match="damaged: its table of words"):
+        shop.search(text="hat")
     shop.add("r", text="red cap")
-    shop.remove("g")
-    assert [[hit.id for hit in hits] for hits in shop.search_many(text=["hat", "bag", "cap"])] == [
-        [],
-        [],
-        ["r"],
+    assert [[hit.id for hit in hits] for hits in shop.search_many(text=["hat", "cap"])] == [[], ["r"]]
+
+
+@pytest.mark.parametrize("typed", ["flag of japan", "the wolf", "red mouse", "japan flag, wolf"])
+def test_words_that_are_called_ignored_change_nothing(tmp_path, colour_model, picture, typed):
+    index = Index.create(tmp_path, colour_model)
+    texts = ["chile flag", "japan flag", "flag of japan", "wolf mouse", "wolf", "mouse"]
+    index.add(range(6), image=[picture(colour) for colour in ["red", "blue"] * 3], text=texts)
+    plain, padded = index.ask([Query(text=typed), Query(text=f"qqq {typed} 谷临")])
+    assert plain.hits and padded.hits == plain.hits
+    assert "does not know them: qqq, 谷, 临, 谷临." in padded.note
+
+
+@pytest.fixture(scope="module")
+def photos(tmp_path_factory, colour_model, picture):
+    folder = tmp_path_factory.mktemp("photos")
+    colours = {"Red Sea trip/IMG_0042.png": "blue", "Home/DSC04816.png": "blue", "Home/DSC04817.png": "green"}
+    colours |= {"Home/poppy.png": "red", "Home/a0bed1face2.png": "green"}
+    for name, colour in colours.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(picture(colour))
+    index = Index.create(folder / "index", colour_model)
+    fields = {"file": list(colours), "folder": [name.split("/")[0] for name in colours]}
+    index.add([name[:-4] for name in colours], image=[folder / name for name in colours], fields=fields)
+    return index
+
+
+@pytest.mark.parametrize(
+    ("typed", "first"),
+    [
+        ("red", ["poppy", "IMG_0042"]),
+        *[(typed, ["DSC04817"]) for typed in ("4817", "04817", "dsc04817", "DSC04817.PNG")],
+        *[(typed, ["IMG_0042"]) for typed in ("42", "img 0042", "sea", "Red Sea")],
+    ],
+)
+def test_a_name_finds_its_file_but_never_outranks_a_picture_that_shows_the_word(photos, typed, first):
+    found = [hit.id.split("/")[1] for hit in photos.search(text=typed)]
+    assert found[: len(first)] == first
+
+
+@pytest.mark.parametrize("typed", ["png", "bed", "face"])
+def test_a_suffix_or_a_chance_word_in_a_digest_matches_nothing(photos, typed):
+    assert photos.search(text=typed) == []
+
+
+def test_a_field_that_is_the_query_comes_before_one_that_holds_it(tmp_path, colour_model, picture):
+    index = Index.create(tmp_path, colour_model)
+    tags = ["jet plane crew", "pilot, plane", "plane, sky", "👨‍✈️", "✈️"]
+    index.add(list("abcde"), image=[picture("red")] * 5, fields={"tags": tags})
+    assert [[hit.id for hit in hits] for hits in index.search_many(text=["plane", "✈️"])] == [
+        [*"cba"],
+        [*"ed"],
     ]
 
 
 @pytest.fixture
 def released(tmp_path):
-    return shutil.copytree(Path(__file__).parent / "fixtures" / "index-v1", tmp_path / "index")
+    return shutil.copytree(Path(__file__).parents[1] / "fixtures" / "index-v1", tmp_path / "index")
 
 
 def database(folder):
     return closing(sqlite3.connect(next(folder.glob("data-*/items.sqlite")), isolation_level=None))
 
 
-def test_a_released_index_gains_words_and_notices_a_releases_writes(released):
-    index = Index.open(released)
-    assert [hit.id for hit in index.search(text="shoes")] == ["b"]
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_typed_query_upgrades_a_released_index_only_if_it_is_large(released, monkeypatch, is_large):
+    monkeypatch.setattr(searcher, "WORDS_IN_MEMORY", 2 if is_large else 3)
+    assert [hit.id for hit in Index.open(released).search(text="shoes")] == ["b"]
     with database(released) as connection:
-        assert connection.execute("SELECT count(*) FROM words").fetchone() == (3,)
-        (row,) = connection.execute("DELETE FROM items WHERE id = 'b' RETURNING row").fetchall()[0]
-        connection.execute(
-            "INSERT INTO items VALUES (?, 'b', ?, NULL)", [row, json.dumps({"text": "blue boot"})]
-        )
-        connection.execute("UPDATE state SET revision = revision + 1")
-    assert (index.search(text="shoes"), index.search(text="boots")[0].id) == ([], "b")
+        assert words.is_current(connection) == is_large
 
 
 def test_a_released_index_that_cannot_be_written_has_words_too(released, monkeypatch):
+    monkeypatch.setattr(searcher, "WORDS_IN_MEMORY", 0)
     before = next(released.glob("data-*/items.sqlite")).read_bytes()
     with write_lock(released), Index.open(released) as index:
         assert index.search(text="shoes")[0].id == "b"

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from rdcmh_jax import Index, RdcmhError
+from rdcmh_jax.search.index import Options, Query
 
 FIELDS = {
-    "price": ["9", "50", "100.0", "$7", None],
+    "price": ["9", "50", "100.0", "ask", None],
     "unit size": ["S", "s", "M", "a'; DROP TABLE items", "Caf\u0065\u0301"],
     "sku": ["01234", "1234", "90071992547409931", "90071992547409932", "x"],
+    "brand": ["Nike", "Puma", "A|B", "A", "Fila"],
     "added": ["2024-04-30", "2024-05-31 10:00", "2024-06-01", "May", None],
 }
 LABELS = [["type=Shoes", "red"], ["type=Shoes"], ["type=Bags", "red"], ["Red"], []]
@@ -27,13 +29,23 @@ def index(tmp_path_factory, colour_model):
         *[("type=Shoes", None, "ab"), ("shoes", None, "ab"), ("red", [], "ac"), ("RED", None, "acd")],
         *[(["shoes", "red"], None, "a"), ("shoes", "price>=50", "b"), ([], [], "abcde")],
         *[(None, "price<50", "a"), (None, " Price <= 50 ", "ab"), (None, ["price>9", "price<1e2"], "b")],
-        *[(None, "price=100", "c"), (None, "price!=9", "bcd"), (None, "price==$7", "d")],
+        *[(None, "price=100", "c"), (None, "price!=9", "bcd"), (None, "price==ask", "d")],
         *[(None, "unit size=s", "b"), (None, "'unit size' = m", "c"), (None, "unit size=caf\xe9", "e")],
         *[(None, "unit size=a'; DROP TABLE items", "d"), (None, "sku=1234", "ab"), (None, "sku='1234'", "b")],
         *[
             (None, "sku=90071992547409932", "d"),
             (None, "added<=2024-05", "ab"),
             (None, "added>2024-05-31", "c"),
+        ],
+        *[(None, "added=2024-05", "b"), (None, "added=2024", "abc"), (None, "added!=2024-05", "acd")],
+        *[(None, "added>=2024-6", "c"), (None, "added>2024", ""), (None, "added<=2024", "abc")],
+        *[(None, "added<2024/05/31", "a"), (None, "added>=2024-05-31T10:00", "bc"), (None, "price<$50", "a")],
+        *[("Bags|Shoes", None, "abc"), (["Bags|Shoes", "red"], None, "ac"), ("Bags|Hats", None, "c")],
+        *[(None, "brand=nike | Puma", "ab"), (None, "brand!=Nike|Puma", "cde"), (None, "brand=A|B", "c")],
+        *[
+            (None, "brand='A|B'|Fila", "ce"),
+            (None, "price=9|50", "ab"),
+            (None, "added=2024-04|2024-06", "ac"),
         ],
     ],
 )
@@ -45,24 +57,58 @@ def test_only_what_passes_is_found(index, labels, where, expected):
 @pytest.mark.parametrize(
     ("where", "message"),
     [
-        *[("price", "cannot read"), ("price<", "cannot read"), ("price=<5", "cannot read")],
-        *[("price<$50", "neither a number"), ("price>1 and price<9", "by itself")],
+        *[("price", "compares nothing"), ("price<", "no value after <"), ("price=<5", "The signs are")],
+        *[
+            ("<5", "names no field"),
+            ("price>1 and price<9", "by itself"),
+            ("prise<low", "no.* field 'prise'"),
+        ],
+        *[("price<low", "price holds numbers"), ("added>June", "not a date"), ("brand<Nike", "holds text")],
         *[("prise<5", "Did you mean 'price'"), ({"price<5": 1}, "takes conditions"), (5, "takes conditions")],
     ],
 )
 def test_a_condition_that_cannot_be_meant_is_refused(index, where, message):
-    with pytest.raises(RdcmhError, match=message):
+    with pytest.raises(RdcmhError, match=f"(?i){message}"):
         index.search(text="red", where=where)
 
 
-def test_what_was_left_out_and_an_empty_result_are_explained(index, caplog, tmp_path, colour_model):
-    caplog.set_level("INFO")
-    index.search(text="red", where="price<50")
-    assert "Left out 1 item(s) whose price is not a number, such as '$7'" in caplog.text
-    assert index.search(text="red", labels="shoos") == []
-    assert "No item has the label 'shoos'. Did you mean 'Shoes'? No result passes" in caplog.text
+@pytest.mark.parametrize(
+    ("labels", "where", "note"),
+    [
+        (None, ["price>1", "price<50"], "Left out 1 item(s) whose price is not a number, such as 'ask'."),
+        ("shoos", None, "No item has the label 'shoos'. Did you mean 'Shoes'?"),
+        (["shoes", "bags"], None, "No result passes the filter."),
+        (None, "brand=Nike|Pumo", "No item's brand is 'Pumo'. Did you mean 'Puma'?"),
+        (None, "brand=A and price<9", "No item's brand is 'A and price<9'. Give each condition by itself."),
+    ],
+)
+def test_a_note_gives_the_reason_once(index, labels, where, note):
+    assert index.ask([Query(text="red")], Options(labels=labels, where=where))[0].note == note
+    assert index.browse(labels=labels, where=where).note == note
+
+
+def test_an_empty_index_says_so(caplog, tmp_path, colour_model):
     assert Index.create(tmp_path, colour_model).search(text="red", where="price<5") == []
     assert "The index is empty" in caplog.text
+
+
+def test_a_suggestion_cannot_steer_the_terminal(tmp_path, colour_model):
+    index = Index.create(tmp_path, colour_model)
+    index.add("a", text="red", labels=[["long shoes\x1b[2J"]], fields={"the colour\x1b[2J": ["dark red\x07"]})
+    notes = [index.browse(labels="long shoes").note, index.browse(where="the colour\x1b[2J=dark red").note]
+    for condition in ("the colour=red", "zzz=red", "the colour\x1b[2J<red"):
+        with pytest.raises(RdcmhError) as caught:
+            index.browse(where=condition)
+        notes.append(str(caught.value))
+    assert all(note.isprintable() and "\\x1b[2J" in note for note in notes)
+
+
+def test_a_column_of_prices_says_what_is_in_doubt(tmp_path, colour_model):
+    index = Index.create(tmp_path, colour_model)
+    index.add(list("abc"), text=["red"] * 3, fields={"price": ["49.90 USD", "1.299 €", "109.90 USD"]})
+    items, _, note = index.browse(where="price<50")
+    assert [item.id for item in items] == ["a"]
+    assert "is ambiguous" in note and "'1.299 €' was read as 1299." in note and "(USD, €)" in note
 
 
 def test_a_filter_comes_before_the_top_k_and_follows_changes(tmp_path, sign_model):
