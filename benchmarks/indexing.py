@@ -12,13 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from PIL import Image
 
 from benchmarks.generated_photos import picture_model, write_photos
-from rdcmh_jax.search.ingest import collection
+from rdcmh_jax import Index
 
 
 def decode_all(photos: list[Path], at_least: int | None) -> None:
@@ -54,8 +53,7 @@ def main() -> None:
             model.tower("image").outputs_of(features)
 
         def index() -> None:
-            with mock.patch.object(collection, "_load_model", return_value=model):  # which is compiled
-                collection.index_collection(Path(top), Path(top, "index"), {"paths": (f"{top}/photos",)})
+            Index.build(Path(top, "index"), Path(top, "photos"), model=model)
 
         run_network()
         steps: dict[str, tuple[int, Callable[[], None]]] = {

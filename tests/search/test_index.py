@@ -83,7 +83,7 @@ def test_random_changes_leave_a_brute_force_ranking(tmp_path, sign_model):
 def test_a_bad_row_is_located_and_nothing_is_stored(tmp_path, sign_model):
     index, vectors = Index.create(tmp_path, sign_model), np.ones((5000, 12))
     vectors[4100] = np.nan
-    with pytest.raises(RdcmhError, match=r"Row 4 .*NaN.* item 4,096"):
+    with pytest.raises(RdcmhError, match=r"Row 4,100 .*NaN"):
         index.add(range(5000), image=vectors)
     assert len(index) == 0
 

@@ -2,11 +2,11 @@
 
 import logging
 import pickle
-import secrets
 import tempfile
 import threading
+import warnings
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -20,7 +20,6 @@ from rdcmh_jax.data.images.references import Images, PixelRow, Reference
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.search.ingest.digests import picture_digests
 from rdcmh_jax.search.ingest.encoding import Encoded, Shard, encode_shard
-from rdcmh_jax.search.ingest.finished import FinishedShards, load_shard, save_shard
 from rdcmh_jax.search.ingest.items import Part
 
 if TYPE_CHECKING:
@@ -30,8 +29,9 @@ logger = logging.getLogger(__name__)
 
 CONNECT_SECONDS = 10
 SHARDS_A_THREAD = 2  # one being encoded, and one waiting
-_GO_ON = "Run the same command again to go on from the finished shards."
+_GO_ON = "Run the same command again to go on where it stopped."
 _SAME_PATHS = "Every worker must see the pictures at the same path as this machine."
+_PLUGIN = "rdcmh-model-"
 _LOADING = threading.Lock()
 
 
@@ -51,95 +51,116 @@ def connected(address: str) -> Iterator[distributed.Client]:
 class SharedModel(distributed.WorkerPlugin):
     """A saved model's files. The scheduler hands them once to each worker, also to one that joins later."""
 
-    def __init__(self, folder: Path) -> None:
-        self.name = f"rdcmh-model-{secrets.token_hex(8)}"
-        self._files = {path.name: path.read_bytes() for path in folder.iterdir()}
+    def __init__(self, model: "Model", client: str) -> None:
+        self.name = f"{_PLUGIN}{client}"
+        with tempfile.TemporaryDirectory() as folder:
+            model.save(folder)
+            paths = (path for path in Path(folder).rglob("*") if path.is_file())
+            self._files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
         self._model: Model | None = None
+        self._folder: tempfile.TemporaryDirectory | None = None
 
     def model(self) -> "Model":
         from rdcmh_jax.model.model import load_model
 
         with _LOADING:
             if self._model is None:
-                with tempfile.TemporaryDirectory() as folder:
-                    for name, content in self._files.items():
-                        Path(folder, name).write_bytes(content)
-                    self._model, self._files = load_model(folder), {}
+                self._folder = tempfile.TemporaryDirectory()  # A network may open its weights later.
+                for name, content in self._files.items():
+                    path = Path(self._folder.name, name)
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    path.write_bytes(content)
+                self._model, self._files = load_model(self._folder.name), {}
             return self._model
+
+    def teardown(self, worker: distributed.Worker) -> None:
+        if self._folder:
+            self._folder.cleanup()
+
+
+class ModelRemover(distributed.SchedulerPlugin):
+    """Takes a client's model off the scheduler and the workers when the client goes, however it ends."""
+
+    name = "rdcmh-remover"
+    idempotent = True
+
+    async def remove_client(self, scheduler: distributed.Scheduler, client: str) -> None:  # type: ignore[override]
+        if (name := f"{_PLUGIN}{client}") in scheduler.worker_plugins:
+            await scheduler.unregister_worker_plugin(None, name)
 
 
 @dataclass
 class _Task:
     shard: Shard
-    path: Path | None = None
     future: distributed.Future | None = None
-    result: Encoded | None = None
 
 
 def encode_on_cluster(
-    client: distributed.Client, model_folder: Path, finished: FinishedShards, shards: Iterable[Shard]
+    client: distributed.Client, get_model: Callable[[], "Model"], shards: Iterable[Shard]
 ) -> Generator[Encoded, None, None]:
-    """Only a few shards for each of the cluster's threads are under way, whatever the collection's size."""
-    plugin, tasks, resumed = SharedModel(model_folder), deque[_Task](), 0
+    """Encodes on the workers, with only a few shards under way for each of the cluster's threads."""
+    tasks, plugin, threads = deque[_Task](), "", 0
+    try:
+        for shard in shards:
+            tasks.append(_Task(shard))
+            if shard:
+                plugin = plugin or _share(client, get_model())
+                packed = _packed(shard)
+                with _failures_reported(), warnings.catch_warnings():
+                    # A shard is sent once and used once, so Dask's advice to scatter it does not apply.
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    tasks[-1].future = client.submit(_encode, plugin, packed, pure=False)
+                    threads = sum(client.nthreads().values())
+            while tasks and (_is_ready(tasks[0]) or len(tasks) > SHARDS_A_THREAD * max(threads, 1)):
+                yield _result(tasks.popleft())
+        while tasks:
+            yield _result(tasks.popleft())
+    finally:
+        if plugin and client.status == "running":
+            with suppress(OSError, CancelledError):
+                client.cancel([task.future for task in tasks if task.future])
+                client.unregister_worker_plugin(plugin)
+
+
+def _share(client: distributed.Client, model: "Model") -> str:
+    """Sends the model to the cluster, and returns the name under which workers find it."""
+    plugin = SharedModel(model, client.id)
     with _failures_reported():
         try:
+            client.register_plugin(ModelRemover())
             client.register_plugin(plugin)
         except ImportError as error:
             raise RdcmhError(
                 f"`dask`: install this version of rdcmh-jax for the scheduler and every worker ({error})."
             ) from error
-        threads = sum(client.nthreads().values())
-    if not threads:
-        logger.info("The scheduler has no worker yet. Waiting for one.")
-    try:
-        for shard in shards:
-            task = _Task(shard, finished.path_of(shard)) if shard else _Task(shard, result=Encoded())
-            tasks.append(task)
-            if task.path and (saved := load_shard(task.path)):
-                task.result, resumed = saved, resumed + 1
-            elif task.path:
-                with _failures_reported():
-                    task.future = client.submit(_encode, plugin.name, _packed(shard), pure=False)
-                    threads = sum(client.nthreads().values())
-            while tasks and (tasks[0].result or _is_full(tasks, threads)):
-                yield _first_result(tasks)
-        while tasks:
-            yield _first_result(tasks)
-        if resumed:
-            logger.info("Went on from %s finished shard(s) of an earlier job.", f"{resumed:,}")
-    finally:
-        if client.status == "running":
-            with suppress(OSError, CancelledError):
-                client.cancel([task.future for task in tasks if task.future])
-                client.unregister_worker_plugin(plugin.name)
+        if not client.nthreads():
+            logger.info("The scheduler has no worker yet. Waiting for one.")
+    return plugin.name
 
 
-def _is_full(tasks: deque[_Task], threads: int) -> bool:
-    return len(tasks) > SHARDS_A_THREAD * max(threads, 1)
+def _is_ready(task: _Task) -> bool:
+    return task.future is None or task.future.done()
 
 
-def _first_result(tasks: deque[_Task]) -> Encoded:
-    """Saves every shard as it ends, also those that end before the first."""
-    while not tasks[0].result:
-        running = [task for task in tasks if task.future]
-        with _failures_reported():
-            distributed.wait([task.future for task in running], return_when="FIRST_COMPLETED")
-        for task in running:
-            if task.future and task.path and task.future.done():
-                with _failures_reported():
-                    result = task.future.result()
-                _check_files_were_read(task.shard, result)
-                save_shard(task.path, result)
-                task.future, task.result = None, result
-    return tasks.popleft().result or Encoded()
+def _result(task: _Task) -> Encoded:
+    if task.future is None:
+        return Encoded()
+    with _failures_reported():
+        result = task.future.result()
+    _check_files_were_read(task.shard, result)
+    return result
 
 
 def _check_files_were_read(shard: Shard, encoded: Encoded) -> None:
-    """A file that this machine can read and a worker cannot is not damaged, and must not be skipped."""
+    """Refuses to skip, as damaged, a file that this machine can read and a worker cannot."""
     for name, part in shard.items():
         for place, failure in encoded.failures.get(name, {}).items():
-            picture: Any = part.of([place]).values
-            if place not in encoded.digests[name] and picture_digests(picture)[0]:
+            picture = part.of([place]).values
+            if (
+                isinstance(picture, Images)
+                and place not in encoded.digests[name]
+                and picture_digests(picture)[0]
+            ):
                 raise RdcmhError(f"On a worker: {failure} {_SAME_PATHS} {_GO_ON}")
 
 
@@ -156,7 +177,7 @@ def _failures_reported() -> Iterator[None]:
 
 
 def _packed(shard: Shard) -> bytes:
-    """As bytes, so that the scheduler passes it on without opening it or its archives."""
+    """Returns a shard as bytes, so that the scheduler passes it on without opening it or its archives."""
 
     def portable(picture: Reference) -> Reference:
         if isinstance(picture, TarMember):
@@ -174,7 +195,7 @@ def _packed(shard: Shard) -> bytes:
 
 
 def _encode(plugin: str, packed: bytes) -> Encoded:
-    """Runs on a worker."""
+    """Encodes one shard on a worker."""
     shared: Any = distributed.get_worker().plugins[plugin]
     try:
         return encode_shard(shared.model(), pickle.loads(packed))

@@ -1,18 +1,19 @@
-"""Digests of what an item is encoded from, by which a change is told."""
+"""Digests of an item's inputs, which show whether it must be encoded again."""
 
 import hashlib
 from contextlib import suppress
 
-from rdcmh_jax.data.images.references import Images
+from rdcmh_jax.data.images.references import Images, Reference
 from rdcmh_jax.data.modalities import Texts, dense_rows
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.search.ingest.items import Part
+from rdcmh_jax.search.store.details import short_digest
 
 _FEATURE_ROWS = 256
 
 
 def picture_digests(images: Images) -> list[bytes | None]:
-    """None for a file that cannot be read."""
+    """Returns each picture's SHA-256, or None for a file that cannot be read."""
     with suppress(RdcmhError):
         return list(images.digests(range(len(images))))
     found: list[bytes | None] = [None] * len(images)
@@ -22,13 +23,14 @@ def picture_digests(images: Images) -> list[bytes | None]:
     return found
 
 
-def short(digest: bytes) -> str:
-    """A digest as the index keeps it."""
-    return digest[:12].hex()
+def picture_digest(picture: Reference) -> str | None:
+    """Returns one picture's digest as the index keeps it, or None if its file cannot be read."""
+    (digest,) = picture_digests(Images([picture]))
+    return short_digest(digest) if digest else None
 
 
 def input_digests(part: Part) -> dict[int, str]:
-    """Of each item's texts or features. A picture is read only if it has to be."""
+    """Returns the digest of each item's texts or features, by place. Pictures get none here."""
     values, owners = part.values, part.owners.tolist()
     if isinstance(values, Images):
         return {}
@@ -42,8 +44,8 @@ def input_digests(part: Part) -> dict[int, str]:
         chunk = slice(start, start + _FEATURE_ROWS)
         for place, row in zip(owners[chunk], dense_rows(values.values, chunk), strict=True):
             hashes[place].update(row.tobytes())
-    return {place: short(each.digest()) for place, each in hashes.items()}
+    return {place: short_digest(each.digest()) for place, each in hashes.items()}
 
 
 def text_digest(texts: list[str]) -> str:
-    return short(hashlib.sha256("\0".join(texts).encode(errors="replace")).digest())
+    return short_digest(hashlib.sha256("\0".join(texts).encode(errors="replace")).digest())

@@ -1,4 +1,4 @@
-"""From a shard's pictures, texts and features to codes and thumbnails. Each picture is decoded once."""
+"""From a shard's pictures, texts and features to codes or embeddings. Each picture is decoded once."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,26 +8,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rdcmh_jax.data.images.references import Images
-from rdcmh_jax.data.modalities import Texts, dense_rows
-from rdcmh_jax.search.ingest.digests import picture_digests, short
+from rdcmh_jax.data.modalities import Features, Texts, dense_rows
+from rdcmh_jax.search.ingest.digests import picture_digests
 from rdcmh_jax.search.ingest.items import Part
+from rdcmh_jax.search.store.details import short_digest
+from rdcmh_jax.search.store.embeddings import STORED_TYPE
 
 if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
 
 THUMBNAIL_SIDE = 256
+ZERO_VECTOR = "A vector is all zeros, so it has no direction."
 
 Shard = Mapping[str, Part]
 
 
 @dataclass
 class Encoded:
-    """By modality and place in the shard. `failures` says why a picture got no code.
+    """A shard's results, by modality and place in the shard.
 
-    A picture has a digest if its file could be read, even if it is damaged.
+    `outputs` are the bytes of a code, or of a stored embedding if the model gives embeddings. `failures` say
+    why an input has none. A picture has a digest if its file could be read, even if it is damaged.
     """
 
-    codes: dict[str, dict[int, bytes]] = field(default_factory=dict)
+    outputs: dict[str, dict[int, bytes]] = field(default_factory=dict)
     digests: dict[str, dict[int, str]] = field(default_factory=dict)
     failures: dict[str, dict[int, str]] = field(default_factory=dict)
     thumbnails: dict[int, bytes] = field(default_factory=dict)
@@ -42,7 +46,10 @@ Pixels = dict[str, tuple[np.ndarray, list[bytes], np.ndarray]]
 
 
 def encode_here(get_model: Callable[[], "Model"], shards: Iterable[Shard]) -> Generator[Encoded, None, None]:
-    """Decodes a shard while the network runs on the one before. With nothing to do, it loads no model."""
+    """Encodes in this process, decoding each shard while the network runs on the one before.
+
+    With nothing to encode, it loads no model.
+    """
 
     def finish(shard: Shard, decoding: Future | None) -> Encoded:
         return _encode(get_model(), shard, *decoding.result()) if decoding else Encoded()
@@ -56,6 +63,14 @@ def encode_here(get_model: Callable[[], "Model"], shards: Iterable[Shard]) -> Ge
             previous = current
         if previous:
             yield finish(*previous)
+
+
+def pretend(size: int, shards: Iterable[Shard]) -> Generator[Encoded, None, None]:
+    """Gives every input `size` zero bytes without reading it, for a dry run."""
+    for shard in shards:
+        yield Encoded(
+            {name: dict.fromkeys(part.owners.tolist(), bytes(size)) for name, part in shard.items()}
+        )
 
 
 def encode_shard(model: "Model", shard: Shard) -> Encoded:
@@ -75,7 +90,7 @@ def _decode(model: "Model", shard: Shard) -> tuple[Pixels, Encoded]:
         problems |= decoded.problems
         whole = [row for row in range(len(images)) if row not in problems]
         pixels[name] = decoded.pixels[whole], [digests[row] or b"" for row in whole], owners[whole]
-        encoded.digests[name] = {places[row]: short(each) for row, each in enumerate(digests) if each}
+        encoded.digests[name] = {places[row]: short_digest(each) for row, each in enumerate(digests) if each}
         encoded.failures[name] = {places[row]: problem for row, problem in sorted(problems.items())}
         for row in whole:
             encoded.thumbnails.setdefault(places[row], decoded.thumbnails[row] or b"")
@@ -92,7 +107,12 @@ def _encode(model: "Model", shard: Shard, pixels: Pixels, encoded: Encoded) -> E
             encoded.cut_texts += tower.extractor.count_cut(values)
         elif name in pixels:
             pictures, digests, owners = pixels[name]
-        encoded.codes[name] = {}
+        elif model.embeds and isinstance(values, Features):
+            usable = dense_rows(values.values, slice(None)).any(axis=1)
+            if not usable.all():
+                encoded.failures[name] = dict.fromkeys(owners[~usable].tolist(), ZERO_VECTOR)
+                values, owners = values.take(np.flatnonzero(usable)), owners[usable]
+        encoded.outputs[name] = {}
         if not len(owners):
             continue
         if name in pixels:
@@ -100,9 +120,12 @@ def _encode(model: "Model", shard: Shard, pixels: Pixels, encoded: Encoded) -> E
             outputs = tower.outputs_of(dense_rows(features, slice(None)))
         else:
             outputs = model.outputs(name, values)
-        # An item with several texts gets the code of their mean output.
+        # An item with several texts gets their mean output.
         places, starts, counts = np.unique(owners, return_index=True, return_counts=True)
         if len(places) < len(owners):
             outputs = np.add.reduceat(outputs, starts) / counts[:, None].astype(outputs.dtype)
-        encoded.codes[name] = dict(zip(places.tolist(), map(bytes, model.coder.encode(outputs)), strict=True))
+            if model.embeds:
+                outputs /= np.linalg.norm(outputs, axis=1, keepdims=True)
+        results = outputs.astype(STORED_TYPE) if model.embeds else model.coder.encode(outputs)
+        encoded.outputs[name] = dict(zip(places.tolist(), map(np.ndarray.tobytes, results), strict=True))
     return encoded

@@ -11,24 +11,37 @@ from sqlite3 import Connection
 from typing import Any
 
 from rdcmh_jax.data.images.references import Images, Reference
+from rdcmh_jax.search.ingest.digests import picture_digest
 from rdcmh_jax.search.ingest.encoding import THUMBNAIL_SIDE
 from rdcmh_jax.search.ingest.entries import Tally
 from rdcmh_jax.search.ingest.items import PictureName
 from rdcmh_jax.search.store import origins, rows
 from rdcmh_jax.search.store.ids import id_from_name
-from rdcmh_jax.search.store.origins import Seen, Stored
+from rdcmh_jax.search.store.origins import Origin, Seen, Stored
 
 
 class Namer:
-    """`is_listed` says whether a file is one of the pictures that this update reads."""
+    """Finds the stored item that a picture is, or else an id for it.
 
-    def __init__(self, connection: Connection, seen: Seen, tally: Tally, is_listed: Callable[[str], bool]):
-        self._connection, self._seen, self._tally, self._is_listed = connection, seen, tally, is_listed
+    `is_listed` says whether a file is one of the pictures that this update reads. An item that `is_protected`
+    belongs to another source, and only a file with the same content may take its place.
+    """
+
+    def __init__(
+        self,
+        connection: Connection,
+        seen: Seen,
+        tally: Tally,
+        is_listed: Callable[[str], bool],
+        is_protected: Callable[[Origin], bool],
+    ) -> None:
+        self._connection, self._seen, self._tally = connection, seen, tally
+        self._is_listed, self._is_protected = is_listed, is_protected
         self._all_recorded = origins.all_have_one(connection)
         self._thumbnail = lru_cache(maxsize=1024)(_thumbnail)
 
     def identify(self, wanted: str, name: PictureName, picture: Reference) -> tuple[str, Stored | None]:
-        """The picture's id, which is `wanted` unless it has one or another has that, and its stored item."""
+        """Returns the picture's id and its stored item. A new picture gets `wanted` if that id is free."""
         file = origins.file_of(picture) or name.path
         whole, stem = id_from_name(name.path), id_from_name(_stem(name.path))
         in_root = id_from_name(f"{name.root.name}/{stem}") if name.root else whole
@@ -37,7 +50,7 @@ class Namer:
             stored = self._unrecorded(name, file, picture)
         for each in () if stored else dict.fromkeys([whole, in_root, stem, wanted]):
             found = self._unseen(origins.by_id(self._connection, each))
-            if found and self._may_be(found, file, name, loosely=each not in (whole, wanted)):
+            if found and self._may_be(found, picture, name, loosely=each not in (whole, wanted)):
                 stored = found
                 break
         if stored:
@@ -52,7 +65,7 @@ class Namer:
         return chosen, None
 
     def has_same_thumbnail(self, stored: Stored, picture: Reference) -> bool:
-        """Of a picture whose digest was not recorded, the thumbnail is all that tells whether it changed."""
+        """Compares a picture with a stored thumbnail, for an item whose digest was not recorded."""
         jpeg = rows.read_thumbnail(self._connection, stored.id)
         make = self._thumbnail if isinstance(picture, Path) else _thumbnail
         return jpeg is not None and jpeg == make(picture)
@@ -64,14 +77,15 @@ class Namer:
         return name not in self._seen and not origins.by_id(self._connection, name)
 
     def _has_twin(self, wanted: str, file: str) -> bool:
-        """Whether the id is taken by a file in the same folder, rather than by one in another source."""
+        """Returns whether the id is taken by a file in the same folder, and not in another source."""
         other = self._seen.file_of(wanted)
         if other is None and (stored := origins.by_id(self._connection, wanted)):
             other = stored.origin.file if stored.origin else None
         return other is None or os.path.basename(other) != os.path.basename(file)
 
-    def _may_be(self, stored: Stored, file: str, name: PictureName, *, loosely: bool) -> bool:
-        """Whether this file takes the place of the stored item. `loosely` found, it must have its name."""
+    def _may_be(self, stored: Stored, picture: Reference, name: PictureName, *, loosely: bool) -> bool:
+        """Returns whether a picture replaces the stored item. Found `loosely`, it must have its file name."""
+        file = origins.file_of(picture) or name.path
         other = stored.origin.file if stored.origin else _named_file(stored, name)
         if not other:
             return not loosely
@@ -80,12 +94,14 @@ class Namer:
             return True
         if self._is_listed(other):
             return False
+        if stored.origin and self._is_protected(stored.origin):
+            return picture_digest(picture) in stored.origin.digests.values()
         return has_same_name or not (loosely or os.path.exists(other))
 
     def _unrecorded(self, name: PictureName, file: str, picture: Reference) -> Stored | None:
-        """Release 0.1 left shared folders out of an id and numbered twins, and a table's ids have suffixes.
+        """Finds a picture among the items that have no origin.
 
-        So any end of the file's path may be the id.
+        Release 0.1 left shared folders out of an id and numbered twins, so any end of the path may be the id.
         """
         found = [
             stored
@@ -94,7 +110,7 @@ class Namer:
         ]
         spellings = {id_from_name(name.path), id_from_name(name.path.removeprefix(name.shared))}
         for stored in found:
-            if id_from_name(_file_field(stored) or stored.id) in spellings:
+            if id_from_name(file_field(stored) or stored.id) in spellings:
                 return stored
         for stored in found:
             own = _named_file(stored, name)
@@ -107,10 +123,10 @@ class Namer:
 
 
 def with_earlier_file_field(details: dict[str, Any], stored: Stored, file: str) -> dict[str, Any]:
-    """A picture that is reached from another folder than before has not changed."""
-    earlier = _file_field(stored)
-    if earlier and details.get("fields") and Path(file).as_posix().endswith(f"/{earlier}"):
-        return details | {"fields": {"file": earlier}}
+    """Keeps the stored `file` field of a picture that is now reached from another folder."""
+    earlier = file_field(stored)
+    if earlier and "file" in details.get("fields", ()) and Path(file).as_posix().endswith(f"/{earlier}"):
+        return details | {"fields": details["fields"] | {"file": earlier}}
     return details
 
 
@@ -121,14 +137,14 @@ def _possible_ids(file: str) -> Iterator[str]:
         yield from map(id_from_name, (path, _stem(path), f"{_stem(path)} (2)", f"{_stem(path)} (3)"))
 
 
-def _file_field(stored: Stored) -> str:
-    """The `file` field, which the items of a folder have, if the id was made from it."""
+def file_field(stored: Stored) -> str:
+    """Returns the `file` field that a folder's items have, if the id was made from it."""
     path = stored.details.get("fields", {}).get("file", "")
     return path if path and stored.id.startswith(_stem(path)) else ""
 
 
 def _named_file(stored: Stored, name: PictureName) -> str | None:
-    path = _file_field(stored)
+    path = file_field(stored)
     return os.path.abspath(os.path.join(name.root or "", name.shared, path)) if path else None
 
 
@@ -137,7 +153,7 @@ def _stem(path: str) -> str:
 
 
 def _is_same_file(one: str, other: str) -> bool:
-    """As when a name's case or Unicode form has changed, on a system that tells neither apart."""
+    """Returns whether two paths differ only in a way that the system ignores, such as case."""
     try:
         return os.path.samefile(one, other) and os.stat(one).st_nlink == 1 and not os.path.islink(other)
     except OSError:

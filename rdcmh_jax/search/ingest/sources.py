@@ -1,26 +1,31 @@
-"""A collection's files as shards of items: a folder of pictures as it is walked, or a data set's rows."""
+"""A source's files as a collection: a folder of pictures as it is walked, or the rows of a data set."""
 
 import itertools
 import logging
 import os
 import posixpath
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.dataset import Dataset
-from rdcmh_jax.data.images.listing import LeftOut, is_picture_name, walk_pictures
+from rdcmh_jax.data.images.archives import is_archive_name
+from rdcmh_jax.data.images.kinds import is_picture_name
+from rdcmh_jax.data.images.listing import LeftOut, walk_pictures
 from rdcmh_jax.data.images.pictures import PictureIndex
 from rdcmh_jax.data.images.references import Images, Reference
-from rdcmh_jax.data.load import load_collection, only_pictures, reads_named_set
-from rdcmh_jax.data.modalities import Modality
+from rdcmh_jax.data.load import as_collection, only_pictures, read_source, reads_named_set, reported
+from rdcmh_jax.data.modalities import Features, Modality, Texts
 from rdcmh_jax.errors import RdcmhError, suggest
+from rdcmh_jax.model.model import VECTOR
 from rdcmh_jax.printing import printable
 from rdcmh_jax.search.ingest.items import (
     PICTURES_A_SHARD,
+    Collection,
     Items,
     Part,
     PictureName,
@@ -28,42 +33,86 @@ from rdcmh_jax.search.ingest.items import (
     part_of,
     shard_size,
 )
+from rdcmh_jax.search.ingest.metadata import FIELDS, LOCATION_FIELDS
 from rdcmh_jax.search.store.ids import as_id, id_from_name
 from rdcmh_jax.search.store.origins import file_of
 
 logger = logging.getLogger(__name__)
 
+JOINT = {"image": "image", "text": "text"}
+"""The modalities of a pretrained model."""
 _SETTINGS = {"image": "`data.images`", "text": "`data.text`"}
 
 
-@dataclass(frozen=True)
-class Collection:
-    """`total` is None where the items are counted only as they come.
+class NothingToEncode(RdcmhError):
+    """A table has no pictures, texts or features."""
 
-    `covers` says whether a file would be among the pictures if it existed, and `is_listed` whether it is.
+
+class Fields(NamedTuple):
+    """The columns to keep, or None for all. Names that the user has just given `must_exist`."""
+
+    names: Sequence[str] | None
+    must_exist: bool = False
+
+
+def open_collection(config: DataConfig, kinds: Mapping[str, str] | None, fields: Fields) -> Collection:
+    """Reads the files for a model with the modalities `kinds`.
+
+    With None no model is chosen yet. The items are then the embeddings in the files if there are any, and
+    otherwise their pictures and texts.
     """
-
-    name: str
-    shards: Iterable[Items]
-    total: int | None = None
-    ids_are_row_numbers: bool = False
-    covers: Callable[[str], bool] = lambda file: False
-    is_listed: Callable[[str], bool] = lambda file: False
-
-
-def open_collection(config: DataConfig, kinds: Mapping[str, str], fields: Sequence[str] | None) -> Collection:
-    """`kinds` are the model's modalities. `fields` are the columns to keep, or None for all."""
     if not reads_named_set(config) and (paths := only_pictures(config)):
-        return _pictures([Path(os.path.abspath(path)) for path in paths], kinds, fields)
-    return _rows(load_collection(config), kinds, fields)
+        return _pictures([Path(os.path.abspath(path)) for path in paths], kinds or JOINT, fields)
+    source = read_source(config, for_training=False)
+    if not source.modalities:
+        raise NothingToEncode(f"{source.name} has no pictures, texts or features. {source.hint}")
+    matrices = {name: each for name, each in source.modalities.items() if isinstance(each, Features)}
+    if not matrices or (kinds and list(kinds) != [VECTOR]):
+        dataset = reported(as_collection(source))
+        return _rows(dataset, config, _usable(dataset.name, dataset.modalities, kinds or JOINT), fields, {})
+    chosen, *others = matrices
+    if others:
+        logger.warning(
+            "Only the %s embeddings are indexed, not the %s. Choose others with `data.images`.",
+            chosen,
+            others[0],
+        )
+    # A text that no model reads is kept for its words, unless its column is one to hide.
+    text = source.columns.get("text", ())
+    is_kept = fields.names is None or bool(config.text) or set(text) <= set(fields.names)
+    texts = {name: each for name, each in source.modalities.items() if isinstance(each, Texts) and is_kept}
+    notes = tuple(note for note in source.notes if not note.startswith("No labels"))
+    dataset = reported(
+        as_collection(replace(source, modalities={chosen: matrices[chosen], **texts}, notes=notes))
+    )
+    words = {name: dataset.modalities[name] for name in texts}
+    collection = _rows(dataset, config, {VECTOR: dataset.modalities[chosen]}, fields, words)
+    return replace(collection, width=matrices[chosen].values.shape[1])
 
 
-def _pictures(paths: list[Path], kinds: Mapping[str, str], fields: Sequence[str] | None) -> Collection:
-    name = paths[0].resolve().stem
-    _usable(name, {"image": Images([])}, kinds)
-    shows_file = bool(_shown({"file": []}, fields))
+def open_changes(config: DataConfig, kinds: Mapping[str, str], fields: Fields) -> Collection:
+    """Reads a table of ids and the columns to change. No column is guessed to be text or labels."""
+    plain = replace(config, images="none", text=config.text or ("none",), labels=config.labels or ("none",))
+    source = read_source(plain, for_training=False)
+    if "id" not in source.columns:
+        raise RdcmhError(
+            f"{source.name} has no ids to say which items it changes. Name their column with `data.id`."
+        )
+    texts = {name: each for name, each in source.modalities.items() if isinstance(each, Texts)}
+    cells = {name: each for name, each in source.fields.items() if name not in source.columns["id"]}
+    # With the ids as a modality, no row is dropped for lacking a text.
+    with_ids = {**texts, "ids": Texts(source.ids.tolist())}
+    dataset = reported(as_collection(replace(source, modalities=with_ids, fields=cells)))
+    encoded = {name: each for name, each in texts.items() if kinds.get(name) == "text"}
+    return replace(_rows(dataset, config, encoded, fields, texts), is_partial=True, is_folder=False)
+
+
+def _pictures(paths: list[Path], kinds: Mapping[str, str], fields: Fields) -> Collection:
+    name, damage = paths[0].resolve().stem, list[str]()
+    _usable(name, {"image": Images([])}, kinds, quiet=True)
+    shows_file = bool(_shown({"file": []}, fields, is_folder=True))
     folders = tuple(os.path.join(path, "") for path in paths if path.is_dir())
-    listed = {path: _listed(path) for path in paths if not path.is_dir()}
+    listed = {path: _listed(path, damage) for path in paths if not path.is_dir()}
     files = {file_of(picture) for each in listed.values() for _, picture in each}
     found = [_walked(path) if path.is_dir() else listed[path] for path in dict.fromkeys(paths)]
 
@@ -79,22 +128,25 @@ def _pictures(paths: list[Path], kinds: Mapping[str, str], fields: Sequence[str]
     return Collection(
         name,
         shards(),
-        covers=lambda file: file.startswith(folders),
+        count=lambda: len(files) + sum(1 for each in folders for _ in walk_pictures(Path(each), LeftOut())),
+        is_folder=True,
+        damage=tuple(damage),
         is_listed=lambda file: file in files or (file.startswith(folders) and os.path.exists(file)),
     )
 
 
-def _listed(path: Path) -> list[tuple[PictureName, Reference]]:
-    """One picture, or those of an archive, below the folder that it usually wraps them in."""
+def _listed(path: Path, damage: list[str]) -> list[tuple[PictureName, Reference]]:
+    """Lists one picture, or those of an archive, below the folder that it usually wraps them in."""
     if is_picture_name(path.name) and path.is_file():
         return [(PictureName(path.name, path.parent), path)]
     index = PictureIndex(path)
     _report(index.notes, index.warnings)
+    damage += index.warnings
     return [(PictureName(name, path), picture) for name, picture in index.files.items()]
 
 
 def _walked(root: Path) -> Iterator[tuple[PictureName, Reference]]:
-    """A folder with no picture is refused at once, and any other is walked as it is read."""
+    """Walks a folder as its pictures are read. One that has none is refused at once."""
     shared, left_out = None, LeftOut()
     for name, _ in walk_pictures(root, left_out):
         folder = posixpath.dirname(name)
@@ -102,7 +154,12 @@ def _walked(root: Path) -> Iterator[tuple[PictureName, Reference]]:
             break
     if shared is None:
         why = " ".join([*left_out.notes, *left_out.warnings])
-        raise RdcmhError(f"{root} holds no pictures (.jpg, .png, .heic and the like). {why}".strip())
+        way_out = (
+            "" if left_out.unread else " Name a folder that has some, or check that its disk is mounted."
+        )
+        raise RdcmhError(
+            f"{root} holds no pictures (.jpg, .png, .heic and the like). {why}".strip() + way_out
+        )
 
     def pictures(prefix: str) -> Iterator[tuple[PictureName, Reference]]:
         left_out = LeftOut()
@@ -118,8 +175,17 @@ def _report(notes: Iterable[str], warnings: Iterable[str]) -> None:
             logger.log(level, "%s", printable(message))
 
 
-def _rows(dataset: Dataset, kinds: Mapping[str, str], fields: Sequence[str] | None) -> Collection:
-    modalities, shown = _usable(dataset.name, dataset.modalities, kinds), _shown(dataset.fields, fields)
+def _rows(
+    dataset: Dataset,
+    config: DataConfig,
+    modalities: Mapping[str, Modality],
+    fields: Fields,
+    words: Mapping[str, Modality],
+) -> Collection:
+    """Groups a data set's rows into items. `modalities` are encoded, and the texts in `words` only stored."""
+    are_folders = all(os.path.isdir(path) or is_archive_name(path) for path in config.paths)
+    is_folder = are_folders and not reads_named_set(config) and "file" in dataset.fields
+    shown = _shown(dataset.fields, fields, is_folder=is_folder)
     owners, ids = _items_of(dataset)
     order = np.argsort(owners, kind="stable")
     bounds = np.searchsorted(owners[order], np.arange(len(ids) + 1))
@@ -131,17 +197,21 @@ def _rows(dataset: Dataset, kinds: Mapping[str, str], fields: Sequence[str] | No
             own = bounds[start : start + step + 1]
             rows, firsts = order[own[0] : own[-1]], order[own[:-1]]
             parts = {}
-            for name, whole in modalities.items():
-                chosen = firsts if name == "image" or isinstance(whole, Images) else rows
+            for name, whole in {**words, **modalities}.items():
+                chosen = firsts if name in ("image", VECTOR) or isinstance(whole, Images) else rows
                 parts[name] = part_of(whole, chosen, owners[chosen] - start)
+            labels: list[list[str]] = [[] for _ in firsts]
             marks = np.maximum.reduceat(dataset.labels[rows], own[:-1] - own[0])
-            labels = [[dataset.label_names[label] for label in np.flatnonzero(each)] for each in marks]
+            for place, label in zip(*np.nonzero(marks), strict=True):
+                labels[place].append(dataset.label_names[label])
             cells = [{name: values[row] for name, values in shown.items()} for row in firsts.tolist()]
             names = [as_id(each) for each in ids[start : start + step].tolist()]
             named = None
             if pictures is not None and dataset.ids_are_picture_names:
                 named = list(map(_picture_name, names, pictures.take(firsts).references))
-            yield Items(names, describe(parts, labels, cells), parts, named)
+            yield Items(
+                names, describe(parts, labels, cells), {name: parts[name] for name in modalities}, named
+            )
 
     def is_listed(file: str) -> bool:
         if not files and pictures is not None:
@@ -149,11 +219,22 @@ def _rows(dataset: Dataset, kinds: Mapping[str, str], fields: Sequence[str] | No
         return file in files
 
     files: set[str | None] = set()
-    return Collection(dataset.name, shards(), len(ids), dataset.ids_are_row_numbers, is_listed=is_listed)
+    return Collection(
+        dataset.name,
+        shards(),
+        len(ids),
+        ids_are_row_numbers=dataset.ids_are_row_numbers,
+        is_listed=is_listed,
+        is_folder=is_folder,
+        columns=dataset.columns,
+        all_columns=tuple(dataset.fields),
+        damage=dataset.damage,
+        is_open_ended=dataset.ends_mid_line,
+    )
 
 
 def _items_of(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """The item of each row, and each item's id. The rows of one picture are one item."""
+    """Returns the item of each row, and each item's id. The rows of one picture are one item."""
     firsts, ids = dataset.pictures()
     if dataset.groups is None:
         return firsts, ids
@@ -168,7 +249,12 @@ def _picture_name(name: str, picture: Reference) -> PictureName | None:
     return PictureName(name if is_picture_name(name) else name + os.path.splitext(file)[1])
 
 
-def _usable(name: str, modalities: Mapping[str, Modality], kinds: Mapping[str, str]) -> dict[str, Modality]:
+def _usable(
+    name: str, modalities: Mapping[str, Modality], kinds: Mapping[str, str], *, quiet: bool = False
+) -> dict[str, Modality]:
+    """Returns the modalities that the model has. Unless `quiet`, it notes those that the items lack."""
+    if list(kinds) == [VECTOR]:
+        raise RdcmhError(f"This model takes embeddings, and {name} has none. Give an .npy file or the like.")
     for each, modality in modalities.items():
         if each not in kinds:
             logger.warning("The model has no modality '%s', so that part of the data is not indexed.", each)
@@ -181,14 +267,19 @@ def _usable(name: str, modalities: Mapping[str, Modality], kinds: Mapping[str, s
     if not usable:
         raise RdcmhError(f"{name} has none of the model's modalities: {', '.join(kinds)}.")
     for each in kinds:
-        if each not in usable:
+        if each not in usable and not quiet:
             setting = _SETTINGS.get(each, "`data.views`")
             logger.info("No %s was read for these items. If they have one, name it with %s.", each, setting)
     return usable
 
 
-def _shown(columns: Mapping[str, Sequence[str]], fields: Sequence[str] | None) -> Mapping[str, Sequence[str]]:
-    for name in fields or ():
-        if name not in columns:
-            raise RdcmhError(f"`fields`: there is no column '{name}'. {suggest(name, columns)}")
-    return columns if fields is None else {name: columns[name] for name in fields}
+def _shown(
+    columns: Mapping[str, Sequence[str]], fields: Fields, *, is_folder: bool
+) -> Mapping[str, Sequence[str]]:
+    if fields.names is None:
+        return columns
+    known = [*columns, *(FIELDS + LOCATION_FIELDS if is_folder else ())]
+    for name in fields.names if fields.must_exist else ():
+        if name not in known:
+            raise RdcmhError(f"`fields`: there is no column '{name}'. {suggest(name, known)}")
+    return {name: columns[name] for name in fields.names if name in columns}

@@ -30,7 +30,7 @@ class CurrentBuild:
         approximate: bool = False,
         encoders: Mapping[str, Any] | None = None,
     ) -> None:
-        self.folder = folder.absolute()
+        self.folder, self.encoders = folder.absolute(), encoders
         self._manifest_path = str(self.folder / MANIFEST)
         self._open = partial(Searcher, self.folder, approximate=approximate, encoders=encoders)
         self._lock = threading.Lock()

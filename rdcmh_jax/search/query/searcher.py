@@ -48,7 +48,7 @@ class Searcher:
         self.database = Database(folder / manifest.data)
         self.encoder = QueryEncoder(folder, manifest, model, encoders)
         self._approximate = approximate
-        self._has_signs = not (manifest.quantized or manifest.embedding_width)
+        self._has_signs = not (manifest.quantized or manifest.has_hasher)
         self._snapshot: Snapshot | None = None
         self._words_tried = False
         self._lock = threading.Lock()

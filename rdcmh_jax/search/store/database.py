@@ -1,8 +1,9 @@
 """The SQLite file behind an index: its connections and transactions.
 
 SQLite's readers and writers take turns through two files beside the database, which exist only while it is
-open. A reader with no write access cannot make them. While they are absent it therefore reads the file as
-immutable, under a shared lock on the folder, and a writer waits for that lock before it commits.
+open. A reader with no write access, or on a full disk, cannot make them. While they are absent it therefore
+reads the file as immutable, under a shared lock on the folder, and a writer waits for that lock before it
+commits.
 """
 
 import os
@@ -16,69 +17,95 @@ from pathlib import Path, PurePath
 from urllib.parse import quote
 
 from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.interrupts import raise_if_interrupted
 from rdcmh_jax.search.store import migration, schema, words
 from rdcmh_jax.search.store.folder import LOCK_SECONDS, damaged, read_manifest, write_manifest
 
+_WRITE_CACHE_KILOBYTES = 65_536
 _PAUSE = 0.002
 _OPENING_SECONDS = 2.0
+_SHARED_MEMORY_BYTES = 32_768
+_NO_ROOM = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN")
 _NO_ACCESS = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY", "SQLITE_PROTOCOL", "SQLITE_PERM")
 
 
 class Rebuilt(RdcmhError):
-    """The index changed under a read in a way that the read could not follow. The next one will."""
+    """The index was rebuilt or changed during a read. Reading again will succeed."""
 
 
 class Database:
-    """Threads may share it: each transaction borrows a connection of its own."""
+    """One build's database. Threads may share it: each transaction borrows a connection of its own."""
 
     def __init__(self, data_folder: Path) -> None:
         self._path = data_folder.absolute() / "items.sqlite"
         self._folder = data_folder.parent
         self._idle: list[sqlite3.Connection] = []
+        self._times_closed = 0
         weakref.finalize(self, _close_all, self._idle)
 
-    def create(self) -> None:
-        with self._errors_reported(), closing(self._connect("mode=rwc")) as connection:
-            connection.execute(f"PRAGMA page_size = {schema.PAGE_BYTES}")
-            # The write-ahead log lets searches go on, and see the old items, while a long write runs.
-            connection.execute("PRAGMA journal_mode = WAL")
-            connection.execute("BEGIN")
-            schema.create_missing_tables(connection)
-            connection.commit()
-
     def close(self) -> None:
+        """Closes the idle connections now, and those in use when their transactions end."""
+        self._times_closed += 1
         _close_all(self._idle)
 
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
-        """Everything read in the block is from one moment."""
+        """Opens a transaction, so that everything read in the block is from one moment."""
         with self._errors_reported():
             try:
-                connection = self._idle.pop()
+                connection: sqlite3.Connection | None = self._idle.pop()
             except IndexError:
-                if not self._may_write():
-                    yield from self._read_without_write_access()
-                    return
-                connection = self._connect_to_read("mode=rw")
-            yield from self._read_and_keep(connection)
+                connection = self._connect_as_owner()
+            if connection is None:
+                yield from self._read_without_write_access()
+            else:
+                yield from self._read_and_keep(connection)
+
+    @contextmanager
+    def filling(self, original: "Database | None" = None) -> Iterator[sqlite3.Connection]:
+        """Creates the database, empty or as a copy of `original`, and opens its first write transaction.
+
+        Nothing reads it until its build is published, so this write needs no log.
+        """
+        with self._errors_reported(), closing(self._connect("mode=rwc")) as connection:
+            connection.execute(f"PRAGMA page_size = {schema.PAGE_BYTES}")
+            if original:
+                with original._errors_reported(), closing(original._connect("mode=rw")) as source:
+                    source.backup(connection)
+            connection.execute("PRAGMA journal_mode = OFF")
+            connection.execute(f"PRAGMA cache_size = -{_WRITE_CACHE_KILOBYTES}")
+            connection.execute("BEGIN")
+            if original and migration.is_old(connection):
+                migration.upgrade(connection)
+            schema.create_missing_tables(connection)
+            yield connection
+            _finish_write(connection)
+            connection.commit()
+            free, pages = (
+                connection.execute(f"PRAGMA {each}_count").fetchone()[0] for each in ("freelist", "page")
+            )
+            if free > pages / 4:
+                connection.execute("VACUUM")
+            # The write-ahead log lets searches go on, and see the old items, while a long write runs.
+            connection.execute("PRAGMA main.journal_mode = WAL")
 
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
-        """All that the block writes takes effect, or none of it. The block may roll back to write nothing."""
+        """Opens a write transaction, which commits unless the block fails or rolls back."""
         if self._path.exists() and not self._may_write():
             raise RdcmhError(f"Cannot write to the index in {self._folder}. Check the folder's permissions.")
         with self._errors_reported(), closing(self._connect("mode=rw")) as connection:
-            connection.execute("PRAGMA cache_size = -65536")
+            connection.execute(f"PRAGMA cache_size = -{_WRITE_CACHE_KILOBYTES}")
             connection.execute("BEGIN IMMEDIATE")
             if was_old := migration.is_old(connection):
                 migration.upgrade(connection)
             yield connection
             if not connection.in_transaction:
                 return
-            words.refresh(connection)
-            connection.execute("UPDATE state SET revision = revision + 1")
+            _finish_write(connection)
             with _locked(self._path.parent, shared=False):
                 pass  # Those who read the file as immutable have ended, and later readers find the log.
+            raise_if_interrupted()
             connection.commit()
             with suppress(sqlite3.OperationalError):  # The write is safe in the log even if this fails.
                 connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
@@ -86,13 +113,27 @@ class Database:
                 with suppress(RdcmhError):  # This release goes by the database's own version.
                     write_manifest(self._folder, read_manifest(self._folder))
 
+    def _connect_as_owner(self) -> sqlite3.Connection | None:
+        """Returns a connection that uses the log, or None if the log's files cannot be made."""
+        if not self._may_write():
+            return None
+        try:
+            return self._connect_to_read("mode=rw")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorname.startswith(_NO_ROOM) and not self._is_missing():
+                return None
+            raise
+
     def _read_and_keep(self, connection: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
+        times_closed = self._times_closed
         try:
             connection.execute("BEGIN")
             yield connection
         finally:
             connection.rollback()
             self._idle.append(connection)
+            if self._times_closed != times_closed:
+                _close_all(self._idle)
 
     def _read_without_write_access(self) -> Iterator[sqlite3.Connection]:
         deadline = time.monotonic() + _OPENING_SECONDS
@@ -114,7 +155,7 @@ class Database:
         yield from self._read_and_keep(connection)
 
     def _read_as_immutable(self, stamp: tuple[int, int] | None) -> Iterator[sqlite3.Connection]:
-        """The connection is not kept, as its cache would outlive the next write."""
+        """Reads through a connection that is closed afterwards, as its cache would outlive the next write."""
         try:
             with closing(self._connect_to_read("immutable=1")) as connection:
                 yield connection
@@ -127,10 +168,12 @@ class Database:
         return os.access(self._path.parent, os.W_OK) and os.access(self._path, os.W_OK)
 
     def _has_log(self) -> bool:
-        try:
-            return os.path.getsize(f"{self._path}-wal") > 0 or os.path.exists(f"{self._path}-shm")
-        except OSError:
-            return False
+        """Returns whether the log is in use. A full disk leaves its files too short to be."""
+        with suppress(OSError):
+            if os.path.getsize(f"{self._path}-wal") > 0:
+                return True
+            return os.path.getsize(f"{self._path}-shm") >= _SHARED_MEMORY_BYTES
+        return False
 
     def _stamp(self) -> tuple[int, int] | None:
         try:
@@ -166,7 +209,7 @@ class Database:
                     f"Cannot use the index in {self._folder}: {error}. What was saved is intact. "
                     "Check the disk's free space and the folder's permissions."
                 ) from error
-            raise damaged(self._folder, error) from error
+            raise damaged(self._folder, error, getattr(error, "cure", "")) from error
 
     def _is_missing(self) -> bool:
         try:
@@ -176,8 +219,13 @@ class Database:
         return False
 
 
+def _finish_write(connection: sqlite3.Connection) -> None:
+    words.refresh(connection)
+    connection.execute("UPDATE state SET revision = revision + 1")
+
+
 def sqlite_address(path: PurePath) -> str:
-    r"""The `file:` address of an absolute path. SQLite refuses a server's name where `as_uri` puts it.
+    r"""Returns the `file:` address of an absolute path. SQLite refuses `as_uri`'s form of a network path.
 
     >>> from pathlib import PureWindowsPath
     >>> sqlite_address(PureWindowsPath(r"\\nas\photos\a #1.sqlite"))
@@ -191,7 +239,7 @@ def sqlite_address(path: PurePath) -> str:
 
 @contextmanager
 def _locked(folder: Path, *, shared: bool) -> Iterator[None]:
-    """Needs no write access. Where the lock cannot be had, the block runs without it."""
+    """Locks a folder, which needs no write access. If that fails, the block runs without the lock."""
     if sys.platform == "win32":
         yield
         return
@@ -213,5 +261,6 @@ def _locked(folder: Path, *, shared: bool) -> Iterator[None]:
 
 
 def _close_all(connections: list[sqlite3.Connection]) -> None:
-    while connections:
-        connections.pop().close()
+    with suppress(IndexError):  # Other threads take from the list too.
+        while True:
+            connections.pop().close()

@@ -7,12 +7,15 @@
 | `digest` | The start of the SHA-256 of that picture's bytes, so it changes when the thumbnail does |
 | `has_thumbnail`, `thumbnail` | True, and the thumbnail's width and height |
 | `from_picture` | The names of the fields that were read from the picture's own metadata |
+| `metadata` | The `parts`, of text and labels, that were read from there too, and its `sidecars`' stamp |
+| `edited` | For each field that a partial update changed, the value that its source had then |
 """
 
 import io
 from typing import Any
 
 Details = dict[str, Any]
+PICTURE_KEYS = ("has_thumbnail", "digest", "thumbnail")
 
 
 def short_digest(sha256: bytes) -> str:

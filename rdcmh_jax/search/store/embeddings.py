@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from sqlite3 import Connection
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rdcmh_jax.search.store.checksums import Mismatch
 from rdcmh_jax.search.store.folder import Manifest
@@ -17,8 +18,17 @@ ROWS_AT_ONCE = 4096
 _PARAMETERS = 900  # Old builds of SQLite take at most 999 in a statement.
 
 
-def read(connection: Connection, manifest: Manifest, modality: str, rows: Sequence[int]) -> np.ndarray:
-    """Returns the rows' embeddings as float32 (rows, width), with zeros for a row that has none."""
+def read(
+    connection: Connection,
+    manifest: Manifest,
+    modality: str,
+    rows: Sequence[int],
+    dtype: DTypeLike = np.float32,
+) -> np.ndarray:
+    """Returns the rows' embeddings as (rows, width), with zeros for a row that has none.
+
+    They are stored as float16, and asking for that type saves a slow conversion.
+    """
     found: dict[int, bytes] = {}
     table, width = _table(manifest, modality), manifest.embedding_width
     for start in range(0, len(rows), _PARAMETERS):
@@ -27,7 +37,7 @@ def read(connection: Connection, manifest: Manifest, modality: str, rows: Sequen
         found.update(connection.execute(f"SELECT row, vector FROM {table} WHERE row IN ({listed})", part))
     _check(found.items(), width)
     absent = bytes(_value_bytes(width))
-    return _numbers([found.get(row, absent) for row in rows], width)
+    return _numbers([found.get(row, absent) for row in rows], width).astype(dtype)
 
 
 def stream(
@@ -40,13 +50,23 @@ def stream(
         _check(found, manifest.embedding_width)
         rows, values = zip(*found, strict=True)
         last = rows[-1]
-        yield np.array(rows, np.int64), _numbers(values, manifest.embedding_width)
+        yield np.array(rows, np.int64), _numbers(values, manifest.embedding_width).astype(np.float32)
 
 
 def create_tables(connection: Connection, manifest: Manifest, database: str = "main") -> None:
     for modality in manifest.modalities:
         table = f"{database}.{_table(manifest, modality)}"
         connection.execute(f"CREATE TABLE {table} (row INTEGER PRIMARY KEY, vector BLOB NOT NULL)")
+
+
+def drop_tables(connection: Connection, manifest: Manifest) -> None:
+    for modality in manifest.modalities:
+        connection.execute(f"DROP TABLE {_table(manifest, modality)}")
+
+
+def damaged_rows(connection: Connection, manifest: Manifest, modality: str) -> list[int]:
+    found = connection.execute(f"SELECT row, vector FROM {_table(manifest, modality)}")
+    return list(_damaged(found, manifest.embedding_width))
 
 
 def write(
@@ -74,13 +94,18 @@ def _value_bytes(width: int) -> int:
 
 
 def _check(found: Iterable[tuple[int, bytes]], width: int) -> None:
+    for row in _damaged(found, width):
+        raise Mismatch(f"the embedding in row {row:,} does not match its checksum")
+
+
+def _damaged(found: Iterable[tuple[int, bytes]], width: int) -> Iterator[int]:
     size = _value_bytes(width)
     for row, value in found:
         # The CRC-32 of any bytes followed by their own CRC-32 is this constant.
         if type(value) is not bytes or len(value) != size or zlib.crc32(value, row) != 0x2144DF1C:
-            raise Mismatch(f"the embedding in row {row:,} does not match its checksum")
+            yield row
 
 
 def _numbers(values: Sequence[bytes], width: int) -> np.ndarray:
     with_checksums = np.frombuffer(b"".join(values), STORED_TYPE).reshape(len(values), width + 2)
-    return with_checksums[:, :width].astype(np.float32)
+    return with_checksums[:, :width]

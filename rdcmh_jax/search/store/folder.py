@@ -8,17 +8,13 @@ import re
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import MISSING, asdict, dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.files import check_format_version, read_json, write_json
 from rdcmh_jax.folders import FolderKind
-
-if TYPE_CHECKING:
-    from rdcmh_jax.model.model import Model
 
 FORMAT = "rdcmh-index"
 FORMAT_VERSION = 2
@@ -39,9 +35,9 @@ _INDEX = FolderKind(
 class Manifest:
     """The content of index.json: enough of the model to search by id, export and remove without loading it.
 
-    The keys with defaults are for a model that hashes unit-length embeddings, which have `embedding_width`
-    numbers. `has_embeddings` says whether the index keeps them. `fitted_on` is the number of embeddings
-    that the index had when it fitted its hasher, and None if the hasher came with the model.
+    A model that `has_hasher` ranks binary codes with a real-valued query. The keys after it are for a model
+    of unit-length embeddings, which have `embedding_width` numbers. `has_embeddings` says whether the index
+    keeps them. `fitted_on` is how many it had when it fitted its hasher, or None if that came with the model.
     """
 
     data: str
@@ -51,6 +47,7 @@ class Manifest:
     code_bytes: int
     quantized: bool
     modalities: dict[str, str]
+    has_hasher: bool = False
     embedder_fingerprint: str = ""
     embedding_width: int = 0
     has_embeddings: bool = False
@@ -83,53 +80,56 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
     write_json(folder / MANIFEST, {"format": FORMAT, "format_version": FORMAT_VERSION} | asdict(manifest))
 
 
-def damaged(folder: Path, why: object) -> RdcmhError:
+def damaged(folder: Path, why: object, cure: str = "") -> RdcmhError:
     return RdcmhError(
-        f"The index in {folder} is damaged: {why}. Copy it again, or build it again with `overwrite=True`."
+        f"The index in {folder} is damaged: {why}. {cure and cure + ' '}"
+        f"{'Or copy' if cure else 'Copy'} it again, or build it again with `overwrite=True`."
     )
 
 
 def check_free(folder: Path, *, overwrite: bool) -> None:
-    """Refuses a folder in which a new index would destroy, or mix with, anything not asked for."""
+    """Refuses a folder that holds other files, or an index that may not be overwritten."""
     if _INDEX.check(folder) and not overwrite:
         raise RdcmhError(
-            f"{folder} already holds an index. Replace it with `overwrite=True`, or change it: "
-            "`rdcmh index` takes `add=True` or `sync=True`, and Python has Index.open."
+            f"{folder} already holds an index. Update it with `sync=True` or `add=True` (in Python, open it "
+            "first), or replace it with `overwrite=True`."
         )
 
 
-def write_lock(folder: Path, *, wait: bool = True) -> AbstractContextManager[None]:
-    return _INDEX.locked(folder, wait_seconds=LOCK_SECONDS if wait else 0)
+@contextmanager
+def write_lock(folder: Path, *, wait: bool = True) -> Iterator[None]:
+    """Makes writers take turns. Each first deletes the builds that killed writers left."""
+    with _INDEX.locked(folder, wait_seconds=LOCK_SECONDS if wait else 0):
+        with suppress(RdcmhError):  # If index.json is damaged, nothing says which build is the index.
+            _delete_other_builds(folder, read_manifest(folder).data if (folder / MANIFEST).exists() else "")
+        yield
 
 
 @contextmanager
-def building(
-    folder: Path, model: "Model", *, overwrite: bool, embedding_width: int = 0
-) -> Iterator[Manifest]:
-    """A new subfolder that holds the model. It becomes the index if the block ends well."""
-    from rdcmh_jax.model.model import model_fingerprint
-
-    check_free(folder, overwrite=overwrite)
-    manifest = Manifest(
-        data=f"data-{secrets.token_hex(8)}",
-        model_fingerprint=model_fingerprint(model),
-        method=model.method,
-        bits=model.bits,
-        code_bytes=model.coder.code_bytes,
-        quantized=model.coder.ranking != "hamming",
-        modalities=model.modalities,
-        embedding_width=embedding_width,
-        has_embeddings=embedding_width > 0,
-    )
-    with write_lock(folder):
-        check_free(folder, overwrite=overwrite)  # again, since another writer may have come first
+def staging(folder: Path) -> Iterator[Path]:
+    """Makes the folder for a new build, and deletes it if the block fails before `publish`."""
+    path = folder / f"data-{secrets.token_hex(8)}"
+    try:
         try:
-            model.save(folder / manifest.data / "model")
-            yield manifest
-        except BaseException:
-            shutil.rmtree(folder / manifest.data, ignore_errors=True)
-            raise
-        write_manifest(folder, manifest)
-        for path in folder.iterdir():
-            if _DATA.fullmatch(path.name) and path.name != manifest.data:
-                shutil.rmtree(path, ignore_errors=True)
+            path.mkdir()
+        except OSError as error:
+            raise RdcmhError(
+                f"Cannot write in {folder}: {error.strerror}. What was saved is intact."
+            ) from error
+        yield path
+    except BaseException:
+        if not (holds_index(folder) and read_json(folder / MANIFEST).get("data") == path.name):
+            shutil.rmtree(path, ignore_errors=True)
+        raise
+
+
+def publish(folder: Path, manifest: Manifest) -> None:
+    """Makes a finished build the index, and deletes the one before it."""
+    write_manifest(folder, manifest)
+    _delete_other_builds(folder, manifest.data)
+
+
+def _delete_other_builds(folder: Path, kept: str) -> None:
+    for path in folder.iterdir():
+        if _DATA.fullmatch(path.name) and path.name != kept:
+            shutil.rmtree(path, ignore_errors=True)

@@ -18,13 +18,13 @@ def as_id(value: Any) -> str:
 
 
 def as_ids(values: Any) -> list[str]:
-    """One id alone counts as a list of one."""
+    """Returns one id or several as a list of strings."""
     several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
     return [as_id(value) for value in (values if several else [values])]
 
 
 def id_from_name(name: str) -> str:
-    """A picture's path as an id. Of one that is too long, the end tells most."""
+    """Turns a picture's path into an id, keeping the end of one that is too long."""
     return composed(_spelled_out(name))[-MAX_ID_LENGTH:]
 
 

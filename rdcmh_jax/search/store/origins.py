@@ -9,15 +9,20 @@ from typing import Any, NamedTuple
 
 from rdcmh_jax.data.images.archives import Member, ZipMember
 from rdcmh_jax.data.images.references import Reference
-from rdcmh_jax.search.store import rows
+from rdcmh_jax.search.store import checksums, rows
 
-_STORED = """SELECT row, id, details, source, digests, file, stamp, named_by_file
+FROM_PYTHON = 0
+"""The source of the items that `Index.add` was given."""
+UNKNOWN = ""
+"""The digest of an input that cannot be compared, so that the next update encodes it."""
+
+_STORED = """SELECT row, id, details, checksum, source, digests, file, stamp, named_by_file
     FROM items LEFT JOIN origins USING (row)"""
 _WITH_FILE = _STORED.replace("LEFT ", "") + " WHERE file IS NOT NULL"
 
 
 class Origin(NamedTuple):
-    """`digests` are those of the item's inputs, by modality. `file` and `stamp` are its picture's."""
+    """An item's source, the digests of its inputs by modality, and its picture's file and `stamp_of`."""
 
     source: int
     digests: dict[str, str]
@@ -27,12 +32,16 @@ class Origin(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """An item of the index. One that release 0.1 or `Index.add` wrote has no `origin`."""
+    """An item of the index. `details` are empty if it `is_damaged`.
+
+    It has no `origin` if release 0.1 wrote it, or `Index.add` of release 0.2.
+    """
 
     row: int
     id: str
     details: dict[str, Any]
     origin: Origin | None
+    is_damaged: bool = False
 
 
 def file_of(picture: Reference) -> str | None:
@@ -40,7 +49,7 @@ def file_of(picture: Reference) -> str | None:
 
 
 def stamp_of(picture: Reference) -> str | None:
-    """Changes when the picture does, and is told without reading it. A rename keeps all but the last part."""
+    """Returns a picture's size and times, which reveal a change. A rename alters only the last of them."""
     if isinstance(picture, ZipMember):
         return f"{picture.stamp}:"
     if not isinstance(picture, Path | Member):
@@ -58,8 +67,20 @@ def by_id(connection: Connection, name: str) -> Stored | None:
     found = _first(connection.execute(f"{_STORED} WHERE id = ?", [name]))
     if found or name.isascii():
         return found
-    row = rows.find_rows(connection, [name]).get(name)
+    return by_row(connection, rows.find_rows(connection, [name]).get(name, -1))
+
+
+def by_row(connection: Connection, row: int) -> Stored | None:
     return _first(connection.execute(f"{_STORED} WHERE row = ?", [row]))
+
+
+def pages(connection: Connection, condition: str = "1") -> Iterator[list[Stored]]:
+    """Yields the items that meet an SQL condition, a page at a time. The caller may change a page's items."""
+    query = f"{_STORED} WHERE row > ? AND {condition} ORDER BY row LIMIT {rows.BLOCK}"
+    last = -1
+    while page := list(map(_stored, connection.execute(query, [last]))):
+        yield page
+        last = page[-1].row
 
 
 def named_after(connection: Connection, file: str) -> Stored | None:
@@ -71,7 +92,7 @@ def by_digests(connection: Connection, digests: dict[str, str]) -> Stored | None
 
 
 def may_be_renamed(connection: Connection, stamp: str) -> bool:
-    """Whether some item's picture had this one's size and time of modification."""
+    """Returns whether some item's picture had this one's size and time of modification."""
     start = stamp.rpartition(":")[0]
     query = "SELECT 1 FROM origins WHERE file IS NOT NULL AND stamp BETWEEN ? AND ?"
     return connection.execute(query, [f"{start}:", f"{start};"]).fetchone() is not None
@@ -89,25 +110,20 @@ def record(connection: Connection, origins: Iterable[tuple[int, Origin]]) -> Non
     connection.executemany("INSERT OR REPLACE INTO origins VALUES (?, ?, ?, ?, ?, ?)", values)
 
 
-def record_source(connection: Connection, place: str, settings: dict[str, Any]) -> tuple[int, bool]:
-    """The number of the source at this place, and whether anything about it is new."""
+def save_source(connection: Connection, number: int, place: str, settings: dict[str, Any]) -> None:
     text = json.dumps(settings, sort_keys=True)
-    query = "SELECT number, settings FROM sources WHERE place = ?"
-    if not (found := connection.execute(query, [place]).fetchone()):
-        added = connection.execute("INSERT INTO sources (place, settings) VALUES (?, ?)", [place, text])
-        return added.lastrowid or 0, True
-    connection.execute("UPDATE sources SET settings = ? WHERE number = ?", [text, found[0]])
-    return found[0], found[1] != text
+    connection.execute("INSERT OR REPLACE INTO sources VALUES (?, ?, ?)", [number, place, text])
 
 
-def read_sources(connection: Connection) -> dict[str, dict[str, Any]]:
-    """By place, the settings of each source that still has an item in the index."""
-    query = "SELECT place, settings FROM sources WHERE number IN (SELECT source FROM origins) ORDER BY number"
-    return {place: json.loads(settings) for place, settings in connection.execute(query)}
+def read_sources(connection: Connection) -> list[tuple[int, str, dict[str, Any], int]]:
+    """Returns each source's number, place and settings, and how many items it has in the index."""
+    counts = dict(connection.execute("SELECT source, count(*) FROM origins GROUP BY source"))
+    found = connection.execute("SELECT number, place, settings FROM sources").fetchall()
+    return [(number, place, rows.parse_details(text), counts.get(number, 0)) for number, place, text in found]
 
 
 class Seen:
-    """The ids that an update has given out, in a temporary table so that memory does not grow with them."""
+    """The ids that an update has met, in a temporary table so that memory does not grow with them."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
@@ -117,7 +133,7 @@ class Seen:
         return self._connection.execute("SELECT 1 FROM seen WHERE id = ?", [name]).fetchone() is not None
 
     def add(self, name: str, file: str | None) -> bool:
-        """Whether it is new."""
+        """Records an id. Returns True if it was unseen."""
         values = [name, file and os.fsencode(file)]
         return self._connection.execute("INSERT OR IGNORE INTO seen VALUES (?, ?)", values).rowcount > 0
 
@@ -129,12 +145,8 @@ class Seen:
         self._connection.execute("DELETE FROM seen WHERE id = ?", [name])
 
     def others(self) -> Iterator[list[Stored]]:
-        """The index's other items, a page at a time. The caller may remove those of a page."""
-        query = f"{_STORED} WHERE row > ? AND id NOT IN (SELECT id FROM seen) ORDER BY row LIMIT {rows.BLOCK}"
-        last = -1
-        while page := list(map(_stored, self._connection.execute(query, [last]))):
-            yield page
-            last = page[-1].row
+        """Yields the items that were not seen, as `pages` does."""
+        return pages(self._connection, "id NOT IN (SELECT id FROM seen)")
 
 
 def _first(found: Iterator[tuple]) -> Stored | None:
@@ -142,6 +154,10 @@ def _first(found: Iterator[tuple]) -> Stored | None:
 
 
 def _stored(values: tuple) -> Stored:
-    row, name, details, source, digests, file, stamp, named = values
-    origin = digests and Origin(source, json.loads(digests), file and os.fsdecode(file), stamp, bool(named))
-    return Stored(row, name, json.loads(details) if details else {}, origin)
+    row, name, details, checksum, source, digests, file, stamp, named = values
+    origin = digests and Origin(
+        source, rows.parse_details(digests), file and os.fsdecode(file), stamp, bool(named)
+    )
+    if checksum not in (None, checksums.of_item(name, details)):
+        return Stored(row, name, {}, origin, is_damaged=True)
+    return Stored(row, name, rows.parse_details(details), origin)

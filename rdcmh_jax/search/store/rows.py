@@ -94,7 +94,7 @@ def read_items(connection: Connection, rows: Sequence[int]) -> list[dict[str, An
     try:
         return [found[row] for row in rows]
     except KeyError as error:
-        raise checksums.Mismatch(f"the item in row {error} is missing") from error
+        raise checksums.Mismatch(f"the item in row {error} is missing", is_item=True) from error
 
 
 def check_items(connection: Connection) -> None:
@@ -107,7 +107,7 @@ def parse_details(stored: str | None) -> Any:
     try:
         return json.loads(stored) if stored else {}
     except ValueError as error:
-        raise checksums.Mismatch("an item's details cannot be read") from error
+        raise checksums.Mismatch("an item's details cannot be read", is_item=True) from error
 
 
 def page_of_rows(connection: Connection, offset: int, limit: int) -> list[int]:
@@ -134,6 +134,15 @@ def read_codes(connection: Connection, modality: str) -> Iterator[tuple[np.ndarr
         present, codes = _unpack(block, *stored)
         places = np.flatnonzero(present)
         yield block * BLOCK + places, codes if len(places) == BLOCK else codes[places]
+
+
+def coded_rows(connection: Connection, modality: str) -> np.ndarray:
+    """Returns the rows that have a code. It reads no code, so a rebuild can replace damaged ones."""
+    found = connection.execute("SELECT block, present FROM codes WHERE modality = ?", [modality])
+    parts = (
+        block * BLOCK + np.flatnonzero(np.unpackbits(np.frombuffer(mask, np.uint8))) for block, mask in found
+    )
+    return np.concatenate([np.zeros(0, np.int64), *parts])
 
 
 def read_all(

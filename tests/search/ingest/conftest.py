@@ -63,14 +63,40 @@ def colours():
 
 @pytest.fixture(scope="session")
 def as_released():
-    """Takes from an index all that release 0.1 did not write."""
+    """Takes from an index all that release 0.1, or 0.2, did not write."""
 
-    def strip(folder):
-        connection = sqlite3.connect(next(Path(folder).glob("data-*/items.sqlite")))
-        for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type = 'trigger'").fetchall():
-            connection.execute(f"DROP TRIGGER {name}")
-        for table in ("origins", "sources", "composed_ids", "words", "words_pending"):
-            connection.execute(f"DROP TABLE {table}")
+    def strip(folder, release="0.1"):
+        connection = sqlite3.connect(next(Path(folder).glob("data-*/items.sqlite")), isolation_level=None)
+        kept = {"state", "items", "thumbnails", "codes"}
+        kept |= {"origins", "sources", "composed_ids"} if release == "0.2" else set()
+        for kind in ("trigger", "table"):
+            for (name,) in connection.execute(
+                "SELECT name FROM sqlite_master WHERE type = ?", [kind]
+            ).fetchall():
+                if name not in kept:
+                    connection.execute(f"DROP {kind} {name}")
+        for table in ("items", "codes"):
+            connection.execute(f"ALTER TABLE {table} DROP COLUMN checksum")
+        for row, stored in connection.execute(
+            "SELECT row, details FROM items WHERE details NOTNULL"
+        ).fetchall():
+            details = json.loads(stored)
+            for name in details.get("from_picture", ()):
+                del details["fields"][name]
+            old = {
+                key: details[key] for key in ("labels", "fields", "text", "has_thumbnail") if details.get(key)
+            }
+            connection.execute("UPDATE items SET details = ? WHERE row = ?", [json.dumps(old), row])
+        if release == "0.2":
+            connection.execute("DELETE FROM origins WHERE source = 0")
+            both = "json_object('data', settings -> 'data', 'fields', settings -> 'fields')"
+            connection.execute(f"UPDATE sources SET settings = {both}")
+        else:
+            for path in Path(folder).glob("data-*/columns.json"):
+                path.unlink()
+        connection.execute("PRAGMA user_version = 0")
         connection.close()
+        manifest = list(json.loads(Path(folder, "index.json").read_text()).items())[:9]
+        Path(folder, "index.json").write_text(json.dumps(dict(manifest) | {"format_version": 1}))
 
     return strip

@@ -15,16 +15,15 @@ import pytest
 from rdcmh_jax import Index, RdcmhError
 from rdcmh_jax.search.store import folder as folders
 from rdcmh_jax.search.store.rows import Batch
-from rdcmh_jax.search.store.writing import append, build
+from rdcmh_jax.search.store.writing import build
 
 # Writes more than SQLite's cache holds, so that unfinished pages reach the disk.
 LARGE_WRITE = """
 import os, resource, signal, sys
 from pathlib import Path
 import numpy as np
-from rdcmh_jax.search.store.folder import read_manifest
-from rdcmh_jax.search.store.rows import Batch
-from rdcmh_jax.search.store.writing import append
+from rdcmh_jax.search.store.rows import Batch, write_batch
+from rdcmh_jax.search.store.writing import changing
 
 def batches():
     for name in ["r", *map(str, range(80))]:
@@ -33,7 +32,9 @@ def batches():
 
 if sys.argv[2] == "full":
     resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
-append(Path(sys.argv[1]), read_manifest(Path(sys.argv[1])).model_fingerprint, batches())
+with changing(Path(sys.argv[1])) as (connection, manifest):
+    for batch in batches():
+        write_batch(connection, manifest, batch)
 """
 
 
@@ -60,7 +61,9 @@ def test_a_read_only_folder_is_searched_without_writing(shop, folder, monkeypatc
 
 
 def test_an_index_of_format_version_1_opens(tmp_path):
-    index = Index.open(shutil.copytree(Path(__file__).parent / "fixtures" / "index-v1", tmp_path / "index"))
+    index = Index.open(
+        shutil.copytree(Path(__file__).parents[1] / "fixtures" / "index-v1", tmp_path / "index")
+    )
     hit = index.search(text="red", k=1)[0]
     assert (hit.id, hit.distance, hit.labels, hit.fields) == ("r", 0, ["warm", "hat"], {"price": "5"})
     assert index.codes("text")[1].tolist() == [[0xF0, 0], [0x0F, 0], [0, 0xF0]]
@@ -88,8 +91,6 @@ def test_only_an_index_is_overwritten_and_only_when_asked(shop, folder, sign_mod
 
 
 def test_a_different_model_is_refused(folder, colour_model):
-    with pytest.raises(RdcmhError, match="different model"):
-        append(folder, "0" * 64, [])
     dataclasses.replace(colour_model, method="other").save(next(folder.glob("data-*/model")), overwrite=True)
     with pytest.raises(RdcmhError, match="not the one that made its codes"):
         Index.open(folder).search(text="red")

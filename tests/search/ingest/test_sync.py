@@ -17,7 +17,7 @@ from rdcmh_jax.model.extractor import Extractor
 from rdcmh_jax.model.model import Model
 from rdcmh_jax.model.scaler import Scaler
 from rdcmh_jax.model.tower import Tower
-from rdcmh_jax.search.ingest import updating
+from rdcmh_jax.search.ingest import entries
 
 BUILD, SYNC = "index --workdir model --out index --data", "index --out index --sync"
 TABLE = "id,title,label,price\nr,red hat,hat,5\ng,green bag,bag,7\nb,blue shoe,shoe,9\n"
@@ -135,12 +135,6 @@ def test_a_linked_folder_whose_disk_is_gone_keeps_its_items(photos, run, put):
     assert "1 removed" in run(SYNC)
 
 
-def test_with_several_sources_sync_asks_which(table, run, put):
-    put("more/x.png", "red")
-    run("index --out index --add --data more")
-    assert "several sources" in run(SYNC, status=2)
-
-
 def test_a_missing_or_empty_source_changes_nothing(photos, run, contents):
     run(BUILD, "photos")
     before = contents("index")
@@ -183,7 +177,7 @@ def test_what_cannot_be_read_now_is_kept(photos, run, put, monkeypatch, colours)
     monkeypatch.setattr(Path, "open", refuse(read, "g.png"))
     printed = run(SYNC)
     assert "its folder cannot be read now: 1 item(s), such as 'locked/a'" in printed
-    assert "its picture cannot be read now: 1 item(s), such as 'g'" in printed
+    assert "its picture, which cannot be read now: 1 item(s), such as 'g'" in printed
     assert colours() == {"b": "blue", "g": "green", "locked/a": "red", "r": "red"}
 
 
@@ -194,7 +188,7 @@ def test_a_sync_that_is_stopped_changes_nothing(table, run, put, contents, monke
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(updating.Update, "_check_result", stop)
+    monkeypatch.setattr(entries.Tally, "report", stop)
     run(SYNC, status=130)
     assert contents("index") == before
 

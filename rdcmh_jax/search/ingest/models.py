@@ -1,0 +1,117 @@
+"""Finds the model that a request names: a run's, a saved one, another index's, or a pretrained one."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.remote import is_remote, local_copy
+from rdcmh_jax.search.ingest.request import Request
+from rdcmh_jax.search.store.folder import Manifest, damaged, holds_index, read_manifest
+from rdcmh_jax.search.store.writing import different_model
+
+if TYPE_CHECKING:
+    from rdcmh_jax.model.model import Model
+
+
+def run_folder(request: Request) -> Path | None:
+    """Returns the local folder of the run or saved model that a request names, if it names one."""
+    if not isinstance(request.model, str | os.PathLike):
+        return None
+    if is_remote(request.model):
+        return local_copy(request.model)
+    folder = Path(request.model).expanduser()
+    is_run = any((folder / name).exists() for name in ("model.json", "model/model.json", "checkpoints"))
+    # Only a string may be a hub's name, such as google/siglip-base-patch16-224, or a folder of its files.
+    is_pretrained = (folder / "config.json").exists() or (
+        isinstance(request.model, str) and not _is_local(folder)
+    )
+    return None if holds_index(folder) or (is_pretrained and not is_run) else folder
+
+
+def named_model(request: Request, run: Path | None) -> "Model | None":
+    from rdcmh_jax.model.model import load_model
+
+    if not isinstance(request.model, str | os.PathLike):
+        return request.model
+    if run:
+        return load_model(run, encoders=request.encoders)
+    if holds_index(folder := Path(request.model).expanduser()):
+        return model_of_index(folder, read_manifest(folder), request.encoders)
+    from rdcmh_jax.model.pretrained import pretrained_model
+
+    return pretrained_model(os.fspath(request.model))
+
+
+def default_model(width: int) -> "Model":
+    """Returns the model for the user's own embeddings of this width, or with 0 the pretrained default."""
+    if width:
+        from rdcmh_jax.model.model import vector_model
+
+        return vector_model(width)
+    from rdcmh_jax.model.pretrained import pretrained_model
+
+    return pretrained_model()
+
+
+def model_of_index(folder: Path, manifest: Manifest, encoders: Mapping[str, Any] | None) -> "Model":
+    from rdcmh_jax.model.model import load_model, model_fingerprint
+
+    model = load_model(folder / manifest.data / "model", encoders=encoders)
+    if model_fingerprint(model) != manifest.model_fingerprint:
+        raise damaged(folder, "its model is not the one that made its codes")
+    return model
+
+
+def as_requested(model: "Model", request: Request, *, bits: int, refit: bool) -> tuple["Model", bool]:
+    """Applies a request's choices to a model. Returns it, and whether its hasher is still to be fitted.
+
+    A model that comes with fitted codes, or from another index, keeps them unless the request asks for new
+    ones. `bits` is their length if the request gives none.
+    """
+    if request.copy_weights:
+        model = replace(model, copies_weights=True)
+    wants_new = request.bits not in (None, model.bits) or request.queries is not None
+    if not (model.embeds and model.hasher):
+        if wants_new or request.embeddings:
+            raise RdcmhError(
+                "`bits`, `queries` and `embeddings` are for embeddings and pretrained models. A trained "
+                f"model's codes have the {model.bits} bits that it was trained for."
+            )
+        return model, False
+    from rdcmh_jax.model.hasher import random_hasher
+
+    is_borrowed = isinstance(request.model, str | os.PathLike) and holds_index(
+        Path(request.model).expanduser()
+    )
+    has_codes = is_borrowed or model.hasher.fitted_rows > 0
+    if has_codes and not (wants_new or refit):
+        return model, False
+    length = request.bits if request.bits is not None else model.bits if has_codes else bits
+    return model.with_hasher(random_hasher(model.hasher.width, length)), True
+
+
+def check_same_model(request: Request, run: Path | None, manifest: Manifest) -> None:
+    """Refuses to add with another model than the index's. It loads no model whose description is the same."""
+    if request.model is None:
+        return
+    own = request.out / manifest.data / "model" / "model.json"
+    found = [each for each in (run / "model" / own.name, run / own.name) if each.is_file()] if run else []
+    if found and own.is_file() and found[0].read_bytes() == own.read_bytes():
+        return
+    from rdcmh_jax.model.model import embedder_fingerprint, model_fingerprint
+
+    model = named_model(request, run)
+    assert model is not None
+    has_own_fit = (
+        manifest.fitted_on is not None and embedder_fingerprint(model) == manifest.embedder_fingerprint
+    )
+    if not has_own_fit and model_fingerprint(model) != manifest.model_fingerprint:
+        raise different_model(request.out)
+
+
+def _is_local(folder: Path) -> bool:
+    """Returns whether a name is meant as a folder, because it or the one above it exists."""
+    return folder.exists() or folder.is_absolute() or (len(folder.parts) > 1 and folder.parent.exists())
