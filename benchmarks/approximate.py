@@ -20,6 +20,7 @@ import usearch.index
 
 from benchmarks.generated_codes import add_arguments, describe, generate, median_seconds
 from rdcmh_jax.search.scan import clusters, planes
+from rdcmh_jax.search.scan.queries import plain_queries
 
 RECALLS = (0.9, 0.95, 0.99)
 EFFORTS = sorted({round(2 ** (step / 2)) for step in range(23)})
@@ -30,7 +31,7 @@ Search = Callable[..., np.ndarray]
 
 def own(codes: np.ndarray, k: int, path: Path | None = None) -> Search:
     inverted = clusters.inverted_file(planes.as_planes(codes), path)
-    return lambda queries, effort: inverted.nearest(planes.as_words(queries), k, effort)[1]
+    return lambda queries, effort: inverted.nearest(plain_queries(queries), k, effort)[1]
 
 
 def faiss_lists(codes: np.ndarray, k: int) -> Search:
@@ -81,7 +82,7 @@ def main() -> None:
     args = parser.parse_args()
     codes, queries, k = generate(args.items, args), generate(args.queries, args, queries=True), args.k
     laid_out = planes.as_planes(codes)
-    farthest = planes.scan(laid_out, planes.as_words(queries), k, compiled=True)[1][:, -1:]
+    farthest = planes.scan(laid_out, plain_queries(queries), k, compiled=True)[1][:, -1:]
     own(codes[:2000], k)  # compiles
     print(describe(codes, args), end="\n\n")
 

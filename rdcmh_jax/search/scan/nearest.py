@@ -1,4 +1,4 @@
-"""The nearest codes to a query's outputs, binary or a quantizer's. Ties are in stored order."""
+"""Finds the codes nearest to a query's outputs, for each kind of coder. Exact scans keep ties in order."""
 
 from pathlib import Path
 from typing import Protocol
@@ -7,81 +7,80 @@ import numpy as np
 
 from rdcmh_jax.model.hasher import Hasher
 from rdcmh_jax.search.scan import clusters
-from rdcmh_jax.search.scan.planes import Ranking, as_planes, as_words, best, hamming_distances, scan
+from rdcmh_jax.search.scan.planes import Planes
+from rdcmh_jax.search.scan.queries import Queries, as_products, plain_queries, weighted_queries
+from rdcmh_jax.search.scan.scanning import Ranking, best, scan
 
-WEIGH_BITS = True
-"""Whether a search with `rerank=True` orders its candidates by `weighted_distances`."""
-RERANKED = 256
 APPROXIMATE_FROM = 100_000
 # From here on, a process that searches more than once gains by loading the compiled loop.
 COMPILED_WHEN_REPEATED = 50_000
 _CHUNK = 1 << 16
+_QUERIES_AT_ONCE = 256
 
 
 class Scan(Protocol):
     def rank(self, outputs: np.ndarray, k: int, *, weighted: bool) -> list[Ranking]:
-        """The `k` nearest to each row of `outputs`."""
+        """Finds the `k` codes nearest to each row of `outputs`."""
 
     def distances(self, outputs: np.ndarray, places: np.ndarray, *, weighted: bool) -> np.ndarray:
-        """From one query."""
+        """Measures the codes at `places` from one query."""
 
-    def hamming(self, outputs: np.ndarray, places: np.ndarray) -> np.ndarray | None: ...
+    def hamming(self, outputs: np.ndarray, places: np.ndarray) -> np.ndarray | None:
+        """Counts the bits in which those codes differ from the query's. A quantizer gives None."""
 
     def extremes(self, outputs: np.ndarray) -> tuple[float, float]:
-        """The least and the greatest distance that any code could have."""
+        """Returns the least and the greatest distance that any code could have."""
 
     def subset(self, places: np.ndarray) -> "Scan":
-        """An exact scan of these codes alone."""
+        """Makes an exact scan of these codes alone."""
+
+    def codes(self, places: np.ndarray) -> np.ndarray:
+        """Returns these codes as they are stored, uint8 (places, bytes)."""
 
 
 class HammingScan:
-    """Exact, or with `approximate` an inverted file, whose clusters are saved at `path`."""
+    """Scans binary codes. With `approximate` it reads only some clusters, which it saves at `path`."""
 
     def __init__(self, codes: np.ndarray, *, approximate: bool = False, path: Path | None = None) -> None:
-        self._planes, self._code_bytes = as_planes(codes), codes.shape[1]
+        self._planes, self._code_bytes = Planes.of(codes), codes.shape[1]
         clustered = approximate and len(codes) >= APPROXIMATE_FROM
-        self._inverted = clusters.inverted_file(self._planes, path) if clustered else None
+        self._inverted = clusters.inverted_file(codes, path) if clustered else None
         self._compiled = False
 
-    def nearest(self, codes: np.ndarray, k: int) -> Ranking:
-        """For packed `codes` of (queries, bytes), as (queries, k)."""
-        queries, k = as_words(codes), min(k, self._planes.shape[1])
+    def nearest(self, queries: Queries, k: int) -> Ranking:
+        """Finds each query's `k` nearest codes, as (queries, k)."""
+        k = min(k, self._planes.count)
         if self._inverted is None:
-            compiled, self._compiled = self._compiled, self._planes.size >= COMPILED_WHEN_REPEATED
+            compiled, self._compiled = self._compiled, self._planes.blocks.size >= COMPILED_WHEN_REPEATED
             return scan(self._planes, queries, k, compiled=compiled)
         places, distances = self._inverted.nearest(queries, k, clusters.PROBES)
         if (short := places[:, -1] < 0).any():
-            places[short], distances[short] = scan(self._planes, queries[short], k, compiled=True)
+            places[short], distances[short] = scan(self._planes, queries.take(short), k, compiled=True)
         return places, distances
 
+    def measure(self, query: Queries, places: np.ndarray) -> np.ndarray:
+        """Measures the codes at `places` from a single query."""
+        return query.distances(0, self._planes.words(places).T)
+
     def rank(self, outputs: np.ndarray, k: int, *, weighted: bool) -> list[Ranking]:
-        """`weighted` reorders the `RERANKED` (or `k`, if more) nearest by Hamming distance."""
-        places, distances = self.nearest(np.packbits(outputs > 0, axis=1), max(k, RERANKED * weighted))
-        if not weighted:
-            return [(places[query], distances[query]) for query in range(len(outputs))]
-        rankings = []
-        for query, near in zip(outputs, places, strict=True):
-            finer = self.distances(query, near, weighted=True)
-            order = np.argsort(finer, kind="stable")[:k]
-            rankings.append((near[order], finer[order]))
-        return rankings
+        """Ranks by Hamming distance. `weighted` is for `distances` alone, with which a caller re-ranks."""
+        places, distances = self.nearest(plain_queries(np.packbits(outputs > 0, axis=1)), k)
+        return [(places[query], distances[query]) for query in range(len(outputs))]
 
     def distances(self, outputs: np.ndarray, places: np.ndarray, *, weighted: bool) -> np.ndarray:
-        return weighted_distances(outputs, self._codes(places)) if weighted else self.hamming(outputs, places)
+        return weighted_distances(outputs, self.codes(places)) if weighted else self.hamming(outputs, places)
 
     def hamming(self, outputs: np.ndarray, places: np.ndarray) -> np.ndarray:
-        (query,) = as_words(np.packbits(outputs > 0)[None])
-        return hamming_distances(self._planes.take(places, axis=1), query)
+        return self.measure(plain_queries(np.packbits(outputs > 0)[None]), places)
 
     def extremes(self, outputs: np.ndarray) -> tuple[float, float]:
         return 0, len(outputs)
 
     def subset(self, places: np.ndarray) -> "HammingScan":
-        return HammingScan(self._codes(places))
+        return HammingScan(self.codes(places))
 
-    def _codes(self, places: np.ndarray) -> np.ndarray:
-        words = np.ascontiguousarray(self._planes.take(places, axis=1).T)
-        return words.view(np.uint8)[:, : self._code_bytes]
+    def codes(self, places: np.ndarray) -> np.ndarray:
+        return self._planes.words(places).view(np.uint8)[:, : self._code_bytes]
 
 
 class HasherScan:
@@ -98,15 +97,22 @@ class HasherScan:
 
     def rank(self, outputs: np.ndarray, k: int, *, weighted: bool) -> list[Ranking]:
         if not weighted:
-            return self.plain.rank(self._hasher.weights(outputs), k, weighted=False)
-        places = np.arange(self.plain._planes.shape[1])
-        return [best(places, self.distances(query, places, weighted=True), k) for query in outputs]
+            return self.plain.rank(self._weights(outputs), k, weighted=False)
+        rankings: list[Ranking] = []
+        for start in range(0, len(outputs), _QUERIES_AT_ONCE):
+            batch = outputs[start : start + _QUERIES_AT_ONCE]
+            weights = self._weights(batch)
+            places, distances = self.plain.nearest(weighted_queries(weights), k)
+            rankings += zip(places, self._estimates(batch, weights, distances), strict=True)
+        return rankings
 
     def distances(self, outputs: np.ndarray, places: np.ndarray, *, weighted: bool) -> np.ndarray:
         if not weighted:
             return self.hamming(outputs, places)
-        signs = 2.0 * np.unpackbits(self.plain._codes(places), axis=1, count=self._hasher.bits) - 1
-        return -(signs * self._hasher.weights(outputs)).sum(axis=1) - outputs @ self._hasher.mean
+        weights = self._weights(outputs[None])
+        return self._estimates(outputs[None], weights, self.plain.measure(weighted_queries(weights), places))[
+            0
+        ]
 
     def hamming(self, outputs: np.ndarray, places: np.ndarray) -> np.ndarray:
         return self.plain.hamming(self._hasher.weights(outputs), places)
@@ -116,11 +122,21 @@ class HasherScan:
         return middle - reach, middle + reach
 
     def subset(self, places: np.ndarray) -> "HasherScan":
-        return HasherScan(self.plain._codes(places), self._hasher)
+        return HasherScan(self.codes(places), self._hasher)
+
+    def codes(self, places: np.ndarray) -> np.ndarray:
+        return self.plain.codes(places)
+
+    def _weights(self, outputs: np.ndarray) -> np.ndarray:
+        # One at a time, as BLAS would round a query differently in a batch than alone.
+        return np.array([self._hasher.weights(query) for query in outputs])
+
+    def _estimates(self, outputs: np.ndarray, weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        return -as_products(weights, distances) - (outputs * self._hasher.mean).sum(axis=1, keepdims=True)
 
 
 class TableScan:
-    """For a quantizer: minus the inner product of the outputs with the sum of each item's words."""
+    """Scans a quantizer's codes. A distance is minus the query's inner product with an item's words."""
 
     def __init__(self, codes: np.ndarray, codebooks: np.ndarray) -> None:
         self._codes, self._codebooks = codes, codebooks
@@ -142,6 +158,9 @@ class TableScan:
     def subset(self, places: np.ndarray) -> "TableScan":
         return TableScan(self._codes[places], self._codebooks)
 
+    def codes(self, places: np.ndarray) -> np.ndarray:
+        return self._codes[places]
+
     def _look_up(self, outputs: np.ndarray, codes: np.ndarray) -> np.ndarray:
         tables = -(self._codebooks @ outputs)
         distances = np.zeros(len(codes), tables.dtype)
@@ -153,7 +172,7 @@ class TableScan:
 
 
 def weighted_distances(outputs: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Hamming distance with each bit weighted by how sure the query is of it, `|tanh(output)|`.
+    """Counts differing bits, each weighted by how sure the query is of it, `|tanh(output)|`.
 
     This ranks as the inner product of `tanh(outputs)` with the stored signs does. The weights average 1,
     so the unit is still the bit.

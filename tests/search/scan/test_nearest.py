@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from rdcmh_jax.search.scan import clusters, nearest, planes
 from rdcmh_jax.search.scan.nearest import HammingScan, TableScan
+from rdcmh_jax.search.scan.queries import plain_queries
 
 
 def brute_force(codes, code):
@@ -42,7 +43,7 @@ def test_hamming_order_is_brute_force_with_ties_in_stored_order(compiled, width,
         patch.setattr(planes, "_CHUNK", 500)
         if not compiled:
             patch.delitem(sys.modules, "rdcmh_jax.search.scan.scan_loops", raising=False)
-        found = planes.scan(planes.as_planes(codes), planes.as_words(queries), k, compiled=compiled)
+        found = planes.scan(planes.as_planes(codes), plain_queries(queries), k, compiled=compiled)
     assert_exact(found, codes, queries, k)
 
 
@@ -51,14 +52,14 @@ def test_the_quick_bound_on_64_bit_codes_loses_no_neighbour(flipped):
     rng = np.random.default_rng(0)
     queries = rng.integers(256, size=(40, 8), dtype=np.uint8)
     codes = queries[rng.integers(40, size=20_011)] ^ np.packbits(rng.random((20_011, 64)) < flipped, axis=1)
-    found = planes.scan(planes.as_planes(codes), planes.as_words(queries), 5, compiled=True)
+    found = planes.scan(planes.as_planes(codes), plain_queries(queries), 5, compiled=True)
     assert_exact(found, codes, queries, 5)
 
 
 def test_codes_that_come_ever_nearer_are_all_kept():
     codes = np.packbits(np.tri(65, 64, -1, bool)[::-1], axis=1).repeat(9, axis=0)
     queries = np.zeros((1, 8), np.uint8)
-    found = planes.scan(planes.as_planes(codes), planes.as_words(queries), 4, compiled=True)
+    found = planes.scan(planes.as_planes(codes), plain_queries(queries), 4, compiled=True)
     assert_exact(found, codes, queries, 4)
 
 
@@ -69,7 +70,7 @@ def test_a_scan_divided_among_threads_gives_the_same_order(monkeypatch, k, count
     monkeypatch.setattr(planes, "THREADS", 3)
     monkeypatch.setattr(planes, "COMPILED_FROM", 0)
     codes, queries = tied_codes(1000, 8, 0)
-    assert_exact(HammingScan(codes).nearest(queries[:count], k), codes, queries[:count], k)
+    assert_exact(HammingScan(codes).nearest(plain_queries(queries[:count]), k), codes, queries[:count], k)
 
 
 def test_reranking_orders_the_nearest_by_inner_product_with_tanh():
@@ -108,15 +109,15 @@ def clustered(monkeypatch):
 def test_approximate_search_finds_most_neighbours_and_always_k(clustered):
     queries, codes = clustered
     scan = HammingScan(codes, approximate=True)
-    places, distances = scan.nearest(queries, 10)
+    places, distances = scan.nearest(plain_queries(queries), 10)
     np.testing.assert_array_equal(distances, np.bitwise_count(codes[places] ^ queries[:, None]).sum(axis=2))
     assert 0.85 < np.mean(distances <= [brute_force(codes, code)[1][9:10] for code in queries]) < 1
-    assert_exact(scan.nearest(queries[:2], 3000), codes, queries[:2], 3000)
+    assert_exact(scan.nearest(plain_queries(queries[:2]), 3000), codes, queries[:2], 3000)
 
 
 def test_clusters_are_saved_and_follow_the_codes(clustered, tmp_path, monkeypatch):
     (queries, codes), path = clustered, tmp_path / "clusters.npz"
-    first = HammingScan(codes, approximate=True, path=path).nearest(queries, 10)
+    first = HammingScan(codes, approximate=True, path=path).nearest(plain_queries(queries), 10)
     saved = path.read_bytes()
     path.write_bytes(saved[:100])
     HammingScan(codes, approximate=True, path=path)
@@ -126,7 +127,7 @@ def test_clusters_are_saved_and_follow_the_codes(clustered, tmp_path, monkeypatc
     with monkeypatch.context() as patch:
         patch.delattr(clusters, "assign")
         np.testing.assert_array_equal(
-            HammingScan(codes, approximate=True, path=path).nearest(queries, 10), first
+            HammingScan(codes, approximate=True, path=path).nearest(plain_queries(queries), 10), first
         )
     changed = HammingScan(np.concatenate([queries, codes[50:]]), approximate=True, path=path)
-    assert not changed.nearest(queries, 1)[1].any()
+    assert not changed.nearest(plain_queries(queries), 1)[1].any()
