@@ -19,7 +19,8 @@ import numpy as np
 import usearch.index
 
 from benchmarks.generated_codes import add_arguments, describe, generate, median_seconds
-from rdcmh_jax.search.scan import clusters, planes
+from rdcmh_jax.search.scan import clusters, scanning
+from rdcmh_jax.search.scan.planes import Planes
 from rdcmh_jax.search.scan.queries import plain_queries
 
 RECALLS = (0.9, 0.95, 0.99)
@@ -30,7 +31,7 @@ Search = Callable[..., np.ndarray]
 
 
 def own(codes: np.ndarray, k: int, path: Path | None = None) -> Search:
-    inverted = clusters.inverted_file(planes.as_planes(codes), path)
+    inverted = clusters.inverted_file(codes, path)
     return lambda queries, effort: inverted.nearest(plain_queries(queries), k, effort)[1]
 
 
@@ -81,8 +82,8 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     args = parser.parse_args()
     codes, queries, k = generate(args.items, args), generate(args.queries, args, queries=True), args.k
-    laid_out = planes.as_planes(codes)
-    farthest = planes.scan(laid_out, plain_queries(queries), k, compiled=True)[1][:, -1:]
+    laid_out = Planes.of(codes)
+    farthest = scanning.scan(laid_out, plain_queries(queries), k, compiled=True)[1][:, -1:]
     own(codes[:2000], k)  # compiles
     print(describe(codes, args), end="\n\n")
 
@@ -103,7 +104,7 @@ def main() -> None:
     default = np.mean(searches[OURS](queries, clusters.PROBES) <= farthest)
     print(f"Once saved, ours opens in {reopened:.2f} s. By default its recall is {default:.3f}.\n")
 
-    planes.THREADS = 1
+    scanning.THREADS = 1
     faiss.omp_set_num_threads(1)
     recalls: dict[str, dict[int, float]] = {name: {} for name in searches}
     for name, search in searches.items():

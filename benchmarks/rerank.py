@@ -2,7 +2,7 @@
 
 Train each run with --config.data.validation=true, so that no choice is made on the real queries.
 NDCG is over the database, where there are labels. Own-pair recall is among the validation rows, with each
-picture listed once. `WEIGH_BITS` in search/nearest.py turns re-ranking on and off.
+picture listed once.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from rdcmh_jax.config.loading import load_config
 from rdcmh_jax.data.dataset import Dataset
 from rdcmh_jax.data.load import load_dataset
 from rdcmh_jax.model.model import Model, load_model
+from rdcmh_jax.search.query.request import DEPTH
 from rdcmh_jax.search.scan.nearest import HammingScan
 
 NDCG_AT = (10, 100)
@@ -39,8 +40,12 @@ def rankings(
 ) -> np.ndarray:
     """Places in `rows`, as (plain and re-ranked, queries, ranks)."""
     scan = HammingScan(model.encode(target, dataset.modalities[target].take(rows)))
-    found = [scan.rank(outputs, max(NDCG_AT), weighted=weighted) for weighted in (False, True)]
-    return np.array([[places for places, _ in each] for each in found])
+    plain = [places for places, _ in scan.rank(outputs, DEPTH, weighted=False)]
+    reranked = [
+        places[np.argsort(scan.distances(query, places, weighted=True), kind="stable")]
+        for query, places in zip(outputs, plain, strict=True)
+    ]
+    return np.array([plain, reranked])[:, :, : max(NDCG_AT)]
 
 
 def scores(model: Model, dataset: Dataset, source: str, target: str) -> Iterator[tuple[str, np.ndarray]]:

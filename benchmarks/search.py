@@ -20,7 +20,7 @@ from rdcmh_jax.model.model import Model
 from rdcmh_jax.model.scaler import Scaler
 from rdcmh_jax.model.tower import Tower
 from rdcmh_jax.search.index import Index
-from rdcmh_jax.search.scan import planes
+from rdcmh_jax.search.scan import planes, scanning
 from rdcmh_jax.search.store.rows import Batch
 from rdcmh_jax.search.store.writing import build
 
@@ -80,14 +80,14 @@ def race(index: Index, codes: np.ndarray, queries: np.ndarray, args: argparse.Na
                 id=number, target="image", k=k, labels=str(number % 100)
             ),
         }
-    cores, planes.THREADS = planes.THREADS, 1
+    cores, scanning.THREADS = scanning.THREADS, 1
     faiss.omp_set_num_threads(1)
     first = median_seconds(searches, [0])
     seconds = median_seconds(searches, range(args.queries))
     for name, each in seconds.items():
         yield f"| {name} | 1 | {1000 * each:.3f} | {each / seconds[FAISS]:.2f} | {first[name]:.2f} |"
 
-    planes.THREADS = cores
+    scanning.THREADS = cores
     faiss.omp_set_num_threads(cores)
     start = time.perf_counter()
     found = index.search_many(id=range(len(queries)), target="image", k=k)

@@ -11,9 +11,9 @@ import numpy as np
 
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.files import atomic_write
-from rdcmh_jax.search.scan.planes import Planes, as_words
+from rdcmh_jax.search.scan.planes import Planes, Ranking, as_words
 from rdcmh_jax.search.scan.queries import Queries
-from rdcmh_jax.search.scan.scanning import Ranking, assign, scan, scan_spans
+from rdcmh_jax.search.scan.scanning import assign, scan, scan_spans
 
 logger = logging.getLogger(__name__)
 

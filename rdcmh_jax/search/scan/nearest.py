@@ -7,9 +7,9 @@ import numpy as np
 
 from rdcmh_jax.model.hasher import Hasher
 from rdcmh_jax.search.scan import clusters
-from rdcmh_jax.search.scan.planes import Planes
+from rdcmh_jax.search.scan.planes import Planes, Ranking, best
 from rdcmh_jax.search.scan.queries import Queries, as_products, plain_queries, weighted_queries
-from rdcmh_jax.search.scan.scanning import Ranking, best, scan
+from rdcmh_jax.search.scan.scanning import scan
 
 APPROXIMATE_FROM = 100_000
 # From here on, a process that searches more than once gains by loading the compiled loop.

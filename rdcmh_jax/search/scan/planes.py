@@ -1,8 +1,11 @@
-"""Binary codes, laid out in memory for scanning."""
+"""Binary codes, laid out in memory for scanning, and the rankings that a scan returns."""
 
 from dataclasses import dataclass
 
 import numpy as np
+
+Ranking = tuple[np.ndarray, np.ndarray]
+"""Places and their distances, best first."""
 
 BLOCK = 64
 _CACHE_LINE = 64
@@ -48,6 +51,15 @@ class Planes:
         """Returns up to `length` codes from `start`, which are multiples of `BLOCK`, as (words, codes)."""
         blocks = self.blocks[start // BLOCK : (start + length) // BLOCK]
         return blocks.swapaxes(0, 1).reshape(self.width, -1)[:, : self.count - start]
+
+
+def best(places: np.ndarray, distances: np.ndarray, k: int) -> Ranking:
+    """Returns the `k` least distances and their places. Ties go to the earlier place."""
+    if len(places) > 4 * k:
+        near = np.flatnonzero(distances <= np.partition(distances, k - 1)[k - 1])
+        places, distances = places[near], distances[near]
+    order = np.lexsort((places, distances))[:k]
+    return places[order], distances[order]
 
 
 def as_words(codes: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def weighted_queries(weights: np.ndarray) -> Queries:
     words = as_words(np.packbits(weights > 0, axis=1))
     sizes, count = np.abs(weights, dtype=np.float64), len(weights)
     whole = np.zeros((count, 8 * words.itemsize * words.shape[1]))
-    whole[:, : weights.shape[1]] = np.rint(sizes * (_TOTAL_WEIGHT / (sizes.sum(axis=1)[:, None] + 1e-300)))
+    whole[:, : weights.shape[1]] = np.rint(sizes / (sizes.sum(axis=1)[:, None] + 1e-300) * _TOTAL_WEIGHT)
     tables = (whole.reshape(-1, 8) @ _BITS_OF_BYTE).astype(np.int32).reshape(count, -1, 256)
     return Queries(words, tables)
 

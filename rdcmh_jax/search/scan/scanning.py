@@ -10,11 +10,8 @@ from itertools import pairwise
 import numpy as np
 
 from rdcmh_jax.cores import usable_cores
-from rdcmh_jax.search.scan.planes import Planes
+from rdcmh_jax.search.scan.planes import Planes, Ranking, best
 from rdcmh_jax.search.scan.queries import Queries
-
-Ranking = tuple[np.ndarray, np.ndarray]
-"""Places and their distances, best first."""
 
 # Loading Numba takes as long as NumPy takes over this many words.
 COMPILED_FROM = 100_000_000
@@ -22,15 +19,6 @@ WEIGHTED_COST = 8  # times the work of a plain word, in NumPy
 WORDS_A_THREAD = 1_000_000
 _CHUNK = 1 << 16
 THREADS = usable_cores()
-
-
-def best(places: np.ndarray, distances: np.ndarray, k: int) -> Ranking:
-    """Returns the `k` least distances and their places. Ties go to the earlier place."""
-    if len(places) > 4 * k:
-        near = np.flatnonzero(distances <= np.partition(distances, k - 1)[k - 1])
-        places, distances = places[near], distances[near]
-    order = np.lexsort((places, distances))[:k]
-    return places[order], distances[order]
 
 
 def scan(planes: Planes, queries: Queries, k: int, *, compiled: bool = False) -> Ranking:

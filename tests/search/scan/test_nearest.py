@@ -1,3 +1,6 @@
+import os
+import platform
+import subprocess
 import sys
 
 import numpy as np
@@ -5,9 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rdcmh_jax.search.scan import clusters, nearest, planes
-from rdcmh_jax.search.scan.nearest import HammingScan, TableScan
-from rdcmh_jax.search.scan.queries import plain_queries
+from rdcmh_jax.model.hasher import Hasher
+from rdcmh_jax.search.scan import clusters, nearest, scanning
+from rdcmh_jax.search.scan.nearest import HammingScan, HasherScan, TableScan
+from rdcmh_jax.search.scan.planes import Planes
+from rdcmh_jax.search.scan.queries import as_products, plain_queries, weighted_queries
 
 
 def brute_force(codes, code):
@@ -32,7 +37,7 @@ def assert_exact(found, codes, queries, k):
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(
     width=st.sampled_from([1, 2, 3, 4, 5, 8, 12, 16, 32, 40]),
-    items=st.sampled_from([1, 7, 256, 257, 3000]),
+    items=st.sampled_from([1, 7, 64, 257, 3000]),
     k=st.integers(1, 600),
     seed=st.integers(0, 99),
 )
@@ -40,51 +45,104 @@ def assert_exact(found, codes, queries, k):
 def test_hamming_order_is_brute_force_with_ties_in_stored_order(compiled, width, items, k, seed):
     codes, queries = tied_codes(items, width, seed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(planes, "_CHUNK", 500)
+        patch.setattr(scanning, "_CHUNK", 512)
         if not compiled:
             patch.delitem(sys.modules, "rdcmh_jax.search.scan.scan_loops", raising=False)
-        found = planes.scan(planes.as_planes(codes), plain_queries(queries), k, compiled=compiled)
+        found = scanning.scan(Planes.of(codes), plain_queries(queries), k, compiled=compiled)
     assert_exact(found, codes, queries, k)
 
 
-@pytest.mark.parametrize("flipped", [0.02, 0.1, 0.2, 0.5])
-def test_the_quick_bound_on_64_bit_codes_loses_no_neighbour(flipped):
-    rng = np.random.default_rng(0)
-    queries = rng.integers(256, size=(40, 8), dtype=np.uint8)
-    codes = queries[rng.integers(40, size=20_011)] ^ np.packbits(rng.random((20_011, 64)) < flipped, axis=1)
-    found = planes.scan(planes.as_planes(codes), plain_queries(queries), 5, compiled=True)
-    assert_exact(found, codes, queries, 5)
+@pytest.mark.slow
+@pytest.mark.parametrize("compiled", [False, True])
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(
+    bits=st.sampled_from([1, 12, 32, 36, 64, 100, 256, 1024]),
+    items=st.sampled_from([1, 7, 64, 257, 3000]),
+    k=st.integers(1, 600),
+    spread=st.sampled_from([0, 1, 8]),
+    seed=st.integers(0, 99),
+)
+def test_weighted_order_is_by_inner_product_with_ties_in_stored_order(compiled, bits, items, k, spread, seed):
+    rng = np.random.default_rng(seed)
+    signs = rng.choice([-1, 1], (1 + items // 2, bits))[rng.integers(1 + items // 2, size=items)]
+    weights = (
+        rng.choice([-1, 0, 1], (3, bits)) * np.exp(spread * rng.normal(size=(3, bits))) * [[1], [1e-20], [0]]
+    )
+    planes, queries = Planes.of(np.packbits(signs > 0, axis=1)), weighted_queries(weights)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scanning, "_CHUNK", 512)
+        if not compiled:
+            patch.delitem(sys.modules, "rdcmh_jax.search.scan.scan_loops", raising=False)
+        places, distances = scanning.scan(planes, queries, k, compiled=compiled)
+    for number, (own, found) in enumerate(zip(weights, as_products(weights, distances), strict=True)):
+        everywhere = queries.distances(number, planes.stretch(0, 4096))
+        np.testing.assert_array_equal(places[number], np.argsort(everywhere, kind="stable")[:k])
+        np.testing.assert_allclose(found, signs[places[number]] @ own, atol=1e-5 * abs(own).sum())
+
+
+ON_ANOTHER_PROCESSOR = """
+import numpy as np
+from rdcmh_jax.search.scan import planes, queries, scanning
+
+rng = np.random.default_rng(0)
+for bits, flipped in (64, 0.02), (64, 0.1), (64, 0.2), (64, 0.5), (256, 0.5), (4096, 0.5):
+    weights = rng.normal(size=(8, bits))
+    near = weights[rng.integers(8, size=3011)] > 0
+    codes = np.packbits(near ^ (rng.random(near.shape) < flipped), axis=1)
+    for batch in queries.weighted_queries(weights), queries.plain_queries(np.packbits(weights > 0, axis=1)):
+        places, _ = scanning.scan(planes.Planes.of(codes), batch, 5, compiled=True)
+        for number, found in enumerate(places):
+            distances = batch.distances(number, planes.as_words(codes).T)
+            assert found.tolist() == np.argsort(distances, kind="stable")[:5].tolist()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("features", ["", "+avx2"][: 1 + (platform.machine() == "x86_64")])
+def test_the_loops_are_exact_when_compiled_for_a_plainer_processor(features):
+    processor = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    subprocess.run([sys.executable, "-c", ON_ANOTHER_PROCESSOR], env=os.environ | processor, check=True)
 
 
 def test_codes_that_come_ever_nearer_are_all_kept():
     codes = np.packbits(np.tri(65, 64, -1, bool)[::-1], axis=1).repeat(9, axis=0)
     queries = np.zeros((1, 8), np.uint8)
-    found = planes.scan(planes.as_planes(codes), plain_queries(queries), 4, compiled=True)
+    found = scanning.scan(Planes.of(codes), plain_queries(queries), 4, compiled=True)
     assert_exact(found, codes, queries, 4)
 
 
 @pytest.mark.parametrize("k", [1, 40, 500, 1000])
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_a_scan_divided_among_threads_gives_the_same_order(monkeypatch, k, count):
-    monkeypatch.setattr(planes, "WORDS_A_THREAD", 100)
-    monkeypatch.setattr(planes, "THREADS", 3)
-    monkeypatch.setattr(planes, "COMPILED_FROM", 0)
+    monkeypatch.setattr(scanning, "WORDS_A_THREAD", 100)
+    monkeypatch.setattr(scanning, "THREADS", 3)
+    monkeypatch.setattr(scanning, "COMPILED_FROM", 0)
     codes, queries = tied_codes(1000, 8, 0)
     assert_exact(HammingScan(codes).nearest(plain_queries(queries[:count]), k), codes, queries[:count], k)
 
 
-def test_reranking_orders_the_nearest_by_inner_product_with_tanh():
+def test_reranking_weighs_each_bit_by_tanh():
     rng = np.random.default_rng(0)
-    signs, outputs = rng.choice([-1, 1], (2000, 12)), rng.normal(size=12)
-    codes = np.packbits(signs > 0, axis=1)
-    candidates = brute_force(codes, np.packbits(outputs > 0))[0][: nearest.RERANKED]
-    products = (signs * np.tanh(outputs)).sum(axis=1)
-    ((places, distances),) = HammingScan(codes).rank(outputs[None], 40, weighted=True)
-    assert places.tolist() == sorted(candidates, key=lambda place: -products[place])[:40]
-    assert places.tolist() != candidates[:40].tolist()
-    np.testing.assert_allclose(
-        distances, 6 - 6 * products[places] / np.abs(np.tanh(outputs)).sum(), atol=1e-9
-    )
+    signs, outputs, places = rng.choice([-1, 1], (200, 12)), rng.normal(size=12), np.array([150, 3, 64])
+    distances = HammingScan(np.packbits(signs > 0, axis=1)).distances(outputs, places, weighted=True)
+    products = signs[places] @ np.tanh(outputs)
+    np.testing.assert_allclose(distances, 6 - 6 * products / np.abs(np.tanh(outputs)).sum(), atol=1e-9)
+
+
+def test_a_hashers_codes_rank_by_inner_product_with_what_they_decode_to():
+    rng = np.random.default_rng(0)
+    hasher = Hasher(*(rng.normal(size=shape).astype(np.float32) for shape in (6, (44, 6))))
+    codes, outputs = np.packbits(rng.random((300, 44)) < 0.5, axis=1), rng.normal(size=(2, 6))
+    scan, products, some = HasherScan(codes, hasher), hasher.decode(codes) @ outputs[1], np.arange(5, 300, 7)
+    places, distances = scan.rank(outputs, 50, weighted=True)[1]
+    np.testing.assert_array_equal(places, np.argsort(-products)[:50])
+    np.testing.assert_allclose(distances, -products[places], atol=1e-3)
+    np.testing.assert_array_equal(scan.distances(outputs[1], places, weighted=True), distances)
+    np.testing.assert_array_equal(scan.codes(some), codes[some])
+    assert scan.subset(some).rank(outputs, 1, weighted=True)[1][0] == products[some].argmax()
+    best = hasher.query_codes(outputs)
+    assert scan.extremes(outputs[1])[0] == pytest.approx(-hasher.decode(best)[1] @ outputs[1], abs=1e-3)
+    assert_exact(zip(*scan.rank(outputs, 20, weighted=False), strict=True), codes, best, 20)
 
 
 def test_tables_rank_by_inner_product_with_the_sum_of_words():
@@ -113,6 +171,17 @@ def test_approximate_search_finds_most_neighbours_and_always_k(clustered):
     np.testing.assert_array_equal(distances, np.bitwise_count(codes[places] ^ queries[:, None]).sum(axis=2))
     assert 0.85 < np.mean(distances <= [brute_force(codes, code)[1][9:10] for code in queries]) < 1
     assert_exact(scan.nearest(plain_queries(queries[:2]), 3000), codes, queries[:2], 3000)
+
+
+def test_approximate_search_takes_weights_and_a_short_ranking_starts_a_long_one(clustered):
+    queries, codes = clustered
+    weights = (np.unpackbits(queries, axis=1) - 0.5) * np.random.default_rng(0).uniform(1, 2, (50, 32))
+    scan, weighted = HammingScan(codes, approximate=True), weighted_queries(weights)
+    places, distances = scan.nearest(weighted, 10)
+    np.testing.assert_array_equal(distances[0], scan.measure(weighted, places[0]))
+    assert 0.8 < np.mean(distances <= HammingScan(codes).nearest(weighted, 10)[1][:, -1:]) < 1
+    for batch in weighted, plain_queries(queries):
+        np.testing.assert_array_equal(scan.nearest(batch, 10)[0], scan.nearest(batch, 40)[0][:, :10])
 
 
 def test_clusters_are_saved_and_follow_the_codes(clustered, tmp_path, monkeypatch):
