@@ -19,7 +19,7 @@ def assignments(flag: str, values: list[str], example: str) -> dict[str, str]:
     for item in (item for value in values for item in value.split(",")):
         key, equals, value = (part.strip() for part in item.partition("="))
         if not key or not equals:
-            raise RdcmhError(f"{flag} takes pairs such as {example}, and '{item}' is none.")
+            raise RdcmhError(f"{flag} takes pairs with an equals sign, such as {example}, and not '{item}'.")
         if pairs.setdefault(key, value) != value:
             raise RdcmhError(f"{flag} gives '{key}' twice. Keep one.")
     return pairs

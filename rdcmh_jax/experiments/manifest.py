@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ def local_folder(out: str | Path) -> Path:
 
 
 def file_name(method: str) -> str:
-    """A user's method is named by a path, which a file's name cannot hold.
+    """Returns a name that a file can have. A user's method is named by a path, so it gets a hash.
 
     >>> file_name("scm-seq"), file_name("../my.py:loss")[:-8]
     ('scm-seq', 'loss-')
@@ -33,10 +33,20 @@ def file_name(method: str) -> str:
     return f"{words}-{hashlib.sha256(method.encode(errors='replace')).hexdigest()[:8]}"
 
 
+def distinct_titles(titles: Mapping[str, str]) -> dict[str, str]:
+    """Returns what to call each method. Where two would have one title, each keeps its full name.
+
+    >>> distinct_titles({"a.py:x": "X", "b.py:x": "X", "a.py:y": "Y"})
+    {'a.py:x': 'a.py:x', 'b.py:x': 'b.py:x', 'a.py:y': 'Y'}
+    """
+    taken = list(titles.values())
+    return {name: title if taken.count(title) == 1 else name for name, title in titles.items()}
+
+
 def check_same(
     folder: Path, saved: dict[str, Any], settings: Settings, data: dict[str, str], may_change: Collection[str]
 ) -> None:
-    """`saved` has the folder's "config", by dotted key, and the fingerprint of its "data"."""
+    """Refuses a folder of other work. `saved` has its "config", by dotted key, and its "data"'s hashes."""
     if changed := differences(saved["config"], settings, may_change):
         raise RdcmhError(f"{folder} holds results of another config: {changed}. Use another `out`.")
     if parts := differing_parts(saved["data"], data):
@@ -46,7 +56,7 @@ def check_same(
 
 
 def differences(saved: Settings, settings: Settings, may_change: Collection[str] = ()) -> str:
-    """The first few, in words. A key that one side lacks is automatic there."""
+    """Describes the first few settings that differ. A key that one side lacks is automatic there."""
     changed = [
         f"{key} was {_shown(saved.get(key))} and is now {_shown(settings.get(key))}"
         for key in saved | settings

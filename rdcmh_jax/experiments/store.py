@@ -17,7 +17,13 @@ from rdcmh_jax.config.version_1 import IMPLIED
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.evaluation.codes import Codes, write_codes
 from rdcmh_jax.experiments import version_1
-from rdcmh_jax.experiments.manifest import WAIT_SECONDS, check_same, file_name, read_versioned
+from rdcmh_jax.experiments.manifest import (
+    WAIT_SECONDS,
+    check_same,
+    distinct_titles,
+    file_name,
+    read_versioned,
+)
 from rdcmh_jax.files import write_json
 from rdcmh_jax.folders import FolderKind
 
@@ -79,9 +85,8 @@ class Request:
         return list(dict.fromkeys(row.partition(" ")[2] for rows in self.own_rows.values() for row in rows))
 
     def title(self, name: str) -> str:
-        """Returns what to call a row. Where two would have one title, each keeps its full name."""
-        titles = [self.titles.get(each, each) for each in self.own_names]
-        return self.titles[name] if titles.count(self.titles.get(name, "")) == 1 else name
+        """Returns what to call one of the user's rows."""
+        return distinct_titles({each: self.titles.get(each, each) for each in self.own_names}).get(name, name)
 
 
 def run_key(settings: Settings) -> str:

@@ -12,10 +12,18 @@ from rdcmh_jax.config.baselines import with_current_keys
 from rdcmh_jax.config.overrides import flatten
 from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
 from rdcmh_jax.errors import RdcmhError
-from rdcmh_jax.experiments.manifest import WAIT_SECONDS, check_same, differences, file_name, read_versioned
+from rdcmh_jax.experiments.manifest import (
+    WAIT_SECONDS,
+    check_same,
+    differences,
+    distinct_titles,
+    file_name,
+    read_versioned,
+)
 from rdcmh_jax.experiments.space import with_method_defaults
 from rdcmh_jax.files import write_json
 from rdcmh_jax.folders import FolderKind
+from rdcmh_jax.runs.own_code import Learner
 
 FORMAT, FORMAT_VERSION = "rdcmh-tuning", 1
 CODE = "its code"  # in a method's setup, the hash of the user's code
@@ -73,47 +81,58 @@ class TrialFolder:
                 write_json(marker, {"format": FORMAT, "format_version": FORMAT_VERSION, **content})
 
     @contextmanager
-    def trials_of(self, method: str, setup: Settings, digest_of_0_2: str) -> Iterator[list[Trial]]:
+    def trials_of(self, learner: Learner, setup: Settings) -> Iterator[list[Trial]]:
         """Yields a method's trials, locked for this process. `setup` is all else that scores depend on."""
-        path = self._path(method)
+        path, digest_of_0_2 = self._path(learner.name), "" if learner.encoders else learner.method.code_digest
         with KIND.locked(self.folder, wait_seconds=math.inf, lock=f".locks/{path.stem}"):
-            _, saved, trials = _read(path) if path.exists() else (method, setup, [])
+            *_, saved, trials = _read(path) if path.exists() else ("", "", setup, [])
             if digest_of_0_2 and saved.get(CODE) == digest_of_0_2:
                 saved[CODE] = setup[CODE]
-                self.save(method, saved, trials)
+                self.save(learner, saved, trials)
             edited = "its code was edited, or code that it uses" if saved.get(CODE) != setup[CODE] else ""
             if changed := edited or differences(saved, plain(setup)):
                 raise RdcmhError(
-                    f"{method} has changed since its trials in {self.folder}: {changed}. "
+                    f"{learner.title} has changed since its trials in {self.folder}: {changed}. "
                     f"Delete {path} to search again, or use another `out`."
                 )
             yield trials
 
-    def save(self, method: str, setup: Settings, trials: Sequence[Trial]) -> None:
-        content = {"method": method, "setup": setup, "trials": list(map(dataclasses.asdict, trials))}
-        write_json(self._path(method), {"format_version": FORMAT_VERSION, **content})
+    def save(self, learner: Learner, setup: Settings, trials: Sequence[Trial]) -> None:
+        content = {
+            "method": learner.name,
+            "title": learner.title,
+            "setup": setup,
+            "trials": list(map(dataclasses.asdict, trials)),
+        }
+        write_json(self._path(learner.name), {"format_version": FORMAT_VERSION, **content})
 
-    def write_config(self, config: Config) -> dict[str, list[Trial]]:
-        """Writes `config` with each method's best settings, and returns every method's trials."""
+    def write_config(self, config: Config) -> tuple[dict[str, list[Trial]], dict[str, str]]:
+        """Writes `config` with each method's best settings. Returns every method's trials, and its title."""
         # Under the lock, the last process to write has also seen the most trials.
         with KIND.locked(self.folder, wait_seconds=WAIT_SECONDS):
-            files = map(_read, sorted((self.folder / "trials").glob("[!.]*.json")))
-            found = {method: trials for method, _, trials in files}
+            files = [_read(path) for path in sorted((self.folder / "trials").glob("[!.]*.json"))]
+            found = {method: trials for method, _, _, trials in files}
             chosen = {method: best.settings for method, own in found.items() if (best := best_trial(own))}
             write_json(self.config_path, dataclasses.asdict(with_method_defaults(config, chosen)))
-        return found
+        return found, distinct_titles({method: title for method, title, *_ in files})
 
     def _path(self, method: str) -> Path:
         return self.folder / "trials" / f"{file_name(method)}.json"
 
 
-def _read(path: Path) -> tuple[str, Settings, list[Trial]]:
+def _read(path: Path) -> tuple[str, str, Settings, list[Trial]]:
+    """Returns a file's method, its title, its setup and its trials."""
     way_out = "To search that method again, delete the file."
     try:
         content = read_versioned(path, FORMAT_VERSION, ("method", "setup", "trials"))
         method = content["method"]
         trials = [x | {"settings": with_current_keys(dict(x["settings"]), method)} for x in content["trials"]]
-        return method, dict(content["setup"]), [Trial(**trial) for trial in trials]
+        return (
+            method,
+            content.get("title", method),
+            dict(content["setup"]),
+            [Trial(**trial) for trial in trials],
+        )
     except RdcmhError as error:
         raise RdcmhError(f"{error} {way_out}") from error
     except (KeyError, TypeError, ValueError) as error:

@@ -84,10 +84,7 @@ def tune(
             _search(space, reuse, folder, config, goal, trials)
     except KeyboardInterrupt:
         raise KeyboardInterrupt("Stopped. Finished trials are kept: run the same command to go on.") from None
-    finished = folder.write_config(config)
-    titles = {name: learners[name].title if name in learners else name for name in finished}
-    if len(set(titles.values())) < len(titles):
-        titles = {name: name for name in finished}
+    finished, titles = folder.write_config(config)
     write_trial_report(
         folder.report_path, {titles[name]: own for name, own in finished.items()}, goal, relevance
     )
@@ -110,14 +107,14 @@ def _search(
     learner, name = space.learner, space.learner.name
     setup = {key: value for key, value in space.usual.items() if key not in INCIDENTAL and value is not None}
     setup = with_released_keys(setup, name) | {CODE: learner.digest}
-    with folder.trials_of(name, setup, "" if learner.encoders else learner.method.code_digest) as trials:
+    with folder.trials_of(learner, setup) as trials:
         while len(trials) < budget:
             settings = _next_settings(space, trials)
             if settings is None:
                 logger.info("%s: there is nothing left to try after trial %d.", learner.title, len(trials))
                 return
             trials.append(_try(space, reuse, settings, goal))
-            folder.save(name, setup, trials)
+            folder.save(learner, setup, trials)
             folder.write_config(config)
             _show(learner.title, trials, budget)
 

@@ -62,7 +62,8 @@ class LossFunction:
             )
         if ("parameters" in self.extras) != (parameters is not None):
             raise RdcmhError(
-                f"{self.name} must take 'parameters' just when `parameters` gives their first values."
+                f"{self.name} must take 'parameters' just when `parameters` gives their first values. "
+                f"Do both, as in Method.from_loss({self.name}, parameters=...), and use that Method."
             )
         if ("state" in self.extras) != (state is not None):
             raise RdcmhError(

@@ -63,6 +63,8 @@ def find_method(method: str | Method) -> Method:
     if not is_reference(method):
         raise RdcmhError(f"method cannot be '{method}'. {suggest(method, METHODS)} Your own is FILE.py:NAME.")
     own = load_object(method, lambda value: isinstance(value, Method))
+    if hasattr(own, "apply") and hasattr(own, "init"):
+        raise RdcmhError(f"{method} is a network, and `method` is a loss. Give a network in `encoders`.")
     own = own if isinstance(own, Method) else Method.from_loss(own)
     # Under this name, a run's config.json finds it again. No row may pass for a built-in method.
     return dataclasses.replace(own, name=method, title="" if own.title in METHODS else own.title)
