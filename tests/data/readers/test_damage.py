@@ -116,3 +116,13 @@ def test_a_tar_cut_between_its_files_is_damage(collect, lay_out, encoded):
     assert collect(tar).damage == ()
     tar.write_bytes(tar.read_bytes()[: 4 * 1024 + 100])
     assert (len(collect(tar)), "may be cut off" in collect(tar).damage[0]) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("a.csv", f"```csv\n{CSV}```\n"), ("a.jsonl", FILES["a.jsonl"].decode().replace("}", ",}"))],
+    ids=["fence", "comma"],
+)
+def test_marks_of_typing_and_pasting_are_no_damage(collect, tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    assert (len(collect(tmp_path / name)), collect(tmp_path / name).damage) == (6, ())

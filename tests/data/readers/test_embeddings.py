@@ -260,3 +260,11 @@ def test_scattered_rows_of_a_mapped_file(tmp_path, monkeypatch):
     changed = np.load(path, mmap_mode="c")
     changed[5] = 7
     assert dense_rows(changed, rows)[2].tolist() == [7] * 16
+
+
+def test_a_null_among_the_first_vectors_numbers_is_named(collect, tmp_path):
+    rows = VECTORS.tolist()
+    rows[1][3] = None
+    (tmp_path / "a.jsonl").write_text("\n".join(json.dumps({"embedding": row}) for row in rows))
+    with pytest.raises(RdcmhError, match="line 2: 'embedding' is not 16 numbers"):
+        collect(tmp_path / "a.jsonl")

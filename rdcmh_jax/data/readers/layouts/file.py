@@ -28,6 +28,11 @@ def plain_name(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
+def without_last_commas(text: str) -> str:
+    """Removes each comma before a closing bracket, which JSON forbids and people type."""
+    return _LAST_COMMA.sub(lambda found: found[1] or "", text)
+
+
 def _without_remarks(text: str) -> str:
     """Blanks the lines of prose before the first bracket and after the last."""
     start = re.search(r"^[ \t]*[\[{]", text, re.MULTILINE)
@@ -134,7 +139,7 @@ class DataFile:
             text = "\n" * text.count("\n", 0, fenced.start(1)) + "".join(_FENCED.findall(text))
         # Line numbers stay true, for the message below.
         plain = _COMMENT.sub(lambda found: found[1] or "\n" * found[0].count("\n"), text)
-        plain = _LAST_COMMA.sub(lambda found: found[1] or "", plain)
+        plain = without_last_commas(plain)
         plain = _without_remarks(plain)
         if fenced or plain != text:
             self.notes.append(f"Remarks, code fences or last commas in {self.path.name} are ignored.")

@@ -8,7 +8,7 @@ from typing import Any
 
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.images.kinds import is_picture_name
-from rdcmh_jax.data.readers.layouts.file import DataFile
+from rdcmh_jax.data.readers.layouts.file import DataFile, without_last_commas
 from rdcmh_jax.data.readers.tables.columns import expected_names
 from rdcmh_jax.data.readers.tables.grid import to_table
 from rdcmh_jax.data.readers.tables.records import as_text, from_records
@@ -27,10 +27,7 @@ def read_json_lines(file: DataFile, config: DataConfig) -> Table:
             line = line.strip("\ufeff\x1a \t\n,")
             if not line or line.startswith(("#", "//", "```")):
                 continue
-            try:
-                record = json.loads(line, strict=False)
-            except (ValueError, RecursionError):
-                record = None
+            record = _parsed(line) or _parsed(without_last_commas(line))
             (places if isinstance(record, dict) else broken).append(f"line {number}")
             if isinstance(record, dict):
                 yield record
@@ -63,6 +60,13 @@ def read_json(file: DataFile, config: DataConfig) -> Table:
     if not isinstance(whole, list):
         raise RdcmhError(f"{file.path} must hold one list of objects, or an object a line.")
     return from_records(_objects(whole, file), file.path)
+
+
+def _parsed(line: str) -> Any:
+    try:
+        return json.loads(line, strict=False)
+    except (ValueError, RecursionError):
+        return None
 
 
 def _objects(members: Iterable[Any], file: DataFile) -> Iterator[dict[str, Any]]:

@@ -129,8 +129,10 @@ def _width(table: Table, column: str) -> int:
         raise RdcmhError(
             f"{table.path}: '{column}' was printed with '...' in place of its numbers. Save it as .npy."
         )
-    widths = {len(_numbers(cell)) for cell in cells}
-    return widths.pop() if len(widths) == 1 and min(widths) >= MIN_FEATURES else 0
+    # A cell that is no vector does not hide the column, so that `take_features` can name its row.
+    widths = [len(numbers) for numbers in map(_numbers, cells) if numbers]
+    is_vectors = len(widths) > len(cells) / 2 and len(set(widths)) == 1
+    return widths[0] if is_vectors and widths[0] >= MIN_FEATURES else 0
 
 
 def _numbers(cell: str) -> list[float]:

@@ -1,5 +1,6 @@
 """Makes a `Table` from rows of cells: finds the header, and mends ragged rows."""
 
+import re
 import statistics
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -26,7 +27,7 @@ def to_table(
     `expected` are folded names that mark a header. A workbook has no `delimiter`, and no ragged rows.
     """
     unit = "line" if delimiter else "row"
-    rows = [(line, cells) for line, cells in rows if any(map(clean, cells))]
+    rows = [(line, cells) for line, cells in rows if any(map(clean, cells)) and not _is_fence(cells)]
     if not rows:
         raise RdcmhError(f"{path} is empty.")
     start = _find_header([[clean(cell) for cell in cells] for _, cells in rows[:200]], expected)
@@ -95,6 +96,11 @@ def to_table(
     if delimiter and short[-1:] == [f"{unit} {body[-1][0]}"] and (len(short) == 1 or ends_mid_line):
         table.warn_of_damage(f"{path}, {short[-1]}: the last row lacks cells, so the file may be cut off")
     return table
+
+
+def _is_fence(cells: list[str]) -> bool:
+    """Returns whether a row is the ``` that a table pasted from Markdown has around it."""
+    return len(cells) == 1 and re.fullmatch(r"```\w*\s*", cells[0]) is not None
 
 
 def _width(cells: list[str]) -> int:
