@@ -9,7 +9,7 @@ import numpy as np
 
 from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.search.query.amounts import Amounts, read_amount, read_amounts
-from rdcmh_jax.search.query.dates import is_date, read_date
+from rdcmh_jax.search.query.dates import is_date, read_dates
 from rdcmh_jax.search.store import rows
 from rdcmh_jax.unicode import composed
 
@@ -39,7 +39,7 @@ class Column:
     @cached_property
     def dates(self) -> np.ndarray:
         """The first moment of each value as in a `Period`, and NaN for a value that is no date."""
-        return np.array([period.first if (period := read_date(each)) else np.nan for each in self.values])
+        return read_dates(self.values)
 
     @cached_property
     def is_blank(self) -> np.ndarray:

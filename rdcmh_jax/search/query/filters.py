@@ -124,7 +124,7 @@ def _ordered(column: Column, condition: Condition) -> Outcome:
 
 def _cannot_compare(column: Column, field: str, value: str) -> str:
     if column.holds == "dates":
-        return f"{value!r:.40} is not a date. Compare {field} with one such as 2024, 2024-06 or 2024-06-30."
+        return f"{value!r:.40} is not a date that starts with its year, such as 2024, 2024-06 or 2024-06-30."
     if column.holds == "numbers":
         return f"{value!r:.40} is not a number, and {field} holds numbers."
     return (
@@ -137,7 +137,9 @@ def _left_out(column: Column, read: np.ndarray, field: str, kind: str) -> list[s
     if not unreadable.any():
         return []
     count, example = len(column.having(unreadable)), column.values[unreadable.argmax()]
-    what = "a date that starts with its year" if kind == "date" else "a number"
+    what = (
+        "a date whose day and month can be told apart" if kind == "date" and is_date(example) else f"a {kind}"
+    )
     return [f"Left out {count:,} item(s) whose {field} is not {what}, such as {example!r:.40}."]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from rdcmh_jax.search.query.matching import Matches
 from rdcmh_jax.search.query.measures import Measure
 from rdcmh_jax.search.query.snapshot import Codes, locate
+from rdcmh_jax.search.scan.nearest import HammingScan
 from rdcmh_jax.search.scan.planes import Ranking, best
 
 NEARLY = 0.99
@@ -47,10 +48,20 @@ def by_codes(measure: Measure, outputs: np.ndarray, nearest: Ranking) -> Order:
 
 
 def by_words(codes: Codes, matches: Matches, depth: int, bits: int) -> Order:
-    """Orders the matches of a query that has no code, since the model knows none of its words."""
+    """Orders the matches of a query that has no code, since the model knows none of its words.
+
+    Among equal points, the items whose binary codes are most like the other matches' come first: of all that
+    is tagged "plane", the aircraft come before the pilot.
+    """
     points = matches.points + matches.shares / 1024  # Names order those with no points.
     rows, distances = best(matches.rows, bits * (points.max() - points), depth)
-    return Order(rows, distances, np.where(codes.locate(rows)[1], np.inf, np.nan), np.ones(len(rows), bool))
+    places, coded = codes.locate(rows)
+    likeness = np.zeros(len(rows))
+    if isinstance(codes.scan, HammingScan) and coded.any():
+        signs = 2 * np.unpackbits(codes.scan.codes(places[coded]), axis=1).astype(np.int32) - 1
+        likeness[coded] = signs @ signs.sum(axis=0)
+    order = Order(rows, distances, np.where(coded, np.inf, np.nan), np.ones(len(rows), bool))
+    return order.take(np.lexsort((rows, -likeness, distances)))
 
 
 def with_words(
@@ -71,13 +82,14 @@ def with_words(
     span, chance = measure.scale(outputs)
     if measure.is_cosine:
         matches = matches._replace(points=matches.points * matches.has_all)
+    else:
+        matches = matches._replace(shares=matches.shares * matches.in_name)
     nearest = float(order.distances[0]) if len(order.rows) else chance
     line = nearest + PLAIN_SHARE * (chance - nearest) if weak_score is None else 1 - weak_score
     top = matches.points.max()
 
     def fused(apart: np.ndarray, points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        lifts = NEARLY * shares * (True if measure.is_cosine else points == 0)
-        return apart - lifts * np.maximum(apart - line, 0) + span * (top - points)
+        return apart - NEARLY * shares * np.maximum(apart - line, 0) + span * (top - points)
 
     def measured(rows: np.ndarray, fine: bool) -> np.ndarray:
         places, coded = measure.codes.locate(rows)

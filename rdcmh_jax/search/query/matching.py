@@ -41,13 +41,15 @@ class Matches(NamedTuple):
     """The `rows` that have a word of the query, ascending.
 
     `points`, from 0 to 4.5, are for words in an item's text, labels and fields. `shares`, from 0 to 1, also
-    count those in its id and file name. `has_all` is true for an item that has every word, names aside.
+    count those in its id and file name. `has_all` is true for an item that has every word, names aside,
+    and `in_name` for one that has a word in a name only.
     """
 
     rows: np.ndarray
     points: np.ndarray
     shares: np.ndarray
     has_all: np.ndarray
+    in_name: np.ndarray
 
     def take(self, chosen: np.ndarray) -> "Matches":
         return Matches(*(each[chosen] for each in self))
@@ -129,10 +131,10 @@ class Matcher:
         least = _least(words.values())
         rows = _rows(least >= Level.TEXT.value, allowed)
         if len(rows) >= enough:
-            points, shares = np.empty(len(rows)), np.ones(len(rows))
+            points, shares, in_name = np.empty(len(rows)), np.ones(len(rows)), np.zeros(len(rows), bool)
         else:
             rows = _rows(functools.reduce(np.maximum, [word.levels for word in words.values()]) > 0, allowed)
-            points, shares = self._partial_points(list(words.values()), rows)
+            points, shares, in_name = self._partial_points(list(words.values()), rows)
         least = least[rows]
         complete, has_all = least >= Level.TEXT.value, least >= Level.FIELD.value
         if names_lead:
@@ -144,20 +146,21 @@ class Matcher:
             whole = np.flatnonzero(has_all & (marks > 0))
             marks = marks[whole]
             points[whole] = np.maximum(points[whole] + _ADDED_POINTS[marks], _LEAST_POINTS[marks])
-        return Matches(rows, points, shares, has_all)
+        return Matches(rows, points, shares, has_all, in_name)
 
-    def _partial_points(self, words: list[Word], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the points and the share of the words that each row has. Rarer words weigh more."""
+    def _partial_points(self, words: list[Word], rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Returns the rows' `points`, `shares` and `in_name`. Rarer words weigh more."""
         weights = np.log1p(self._items / np.maximum([word.items for word in words], 1))
-        points, shares, lacks = np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(len(rows), bool)
+        (points, shares), (lacks, in_name) = np.zeros((2, len(rows))), np.zeros((2, len(rows)), bool)
         for word, weight in zip(words, weights / math.fsum(weights), strict=True):
             if word.items:
                 levels = word.levels[rows]
                 points += (weight * _POINTS).take(levels)
                 shares += weight * (levels > 0)
                 lacks |= levels == 0
+                in_name |= levels == Level.NAME.value
         factors = np.where(lacks, SOME_WORDS, 1)
-        return points * factors, shares * factors
+        return points * factors, shares * factors, in_name
 
     def _whole_parts(self, parts: list[list[str]]) -> np.ndarray:
         """Marks the rows that have all the query's parts whole, by a tag's number in `_WHOLE_PARTS`."""

@@ -78,7 +78,11 @@ class Snapshot:
 
     def code(self, connection: Connection, modality: str, row: int) -> np.ndarray | None:
         """Returns one item's code, or None if it has none in this modality."""
-        return rows.read_code(connection, modality, row) if self.counts.get(modality) else None
+        if (loaded := self._codes.get(modality)) is None:
+            return rows.read_code(connection, modality, row) if self.counts.get(modality) else None
+        place = int(loaded.rows.searchsorted(np.uint32(row)))
+        is_there = place < len(loaded.rows) and loaded.rows[place] == row
+        return loaded.scan.codes(np.array([place]))[0] if is_there else None
 
     def select(self, connection: Connection, wanted: Filter) -> Selection:
         with self.columns() as columns:

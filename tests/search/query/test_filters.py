@@ -103,6 +103,23 @@ def test_a_suggestion_cannot_steer_the_terminal(tmp_path, colour_model):
     assert all(note.isprintable() and "\\x1b[2J" in note for note in notes)
 
 
+@pytest.mark.parametrize(
+    ("cells", "found"),
+    [
+        (["03/06/2024", "13/05/2024", "01/07/2024 10:30"], "ac"),
+        (["6/3/2024", "5/13/2024", "7/1/2024"], "ac"),
+        (["03.06.2024", "04.05.2024", "2024/07/01"], "ac"),
+        (["3 Jun 2024", "May 13, 2024", "2024:07:01 10:30:00"], "ac"),
+        (["03/06/2024", "04/05/2024", "2024-07-01"], "c"),
+    ],
+)
+def test_dates_are_read_as_their_column_writes_them_and_never_guessed(tmp_path, colour_model, cells, found):
+    index = Index.create(tmp_path, colour_model)
+    index.add(list("abc"), text=["red"] * 3, fields={"added": cells})
+    items, _, note = index.browse(where="added>=2024-06")
+    assert "".join(item.id for item in items) == found and ("day and month" in note) == (found == "c")
+
+
 def test_a_column_of_prices_says_what_is_in_doubt(tmp_path, colour_model):
     index = Index.create(tmp_path, colour_model)
     index.add(list("abc"), text=["red"] * 3, fields={"price": ["49.90 USD", "1.299 €", "109.90 USD"]})
