@@ -50,10 +50,17 @@ def read_codes(path: Path | str, variables: Mapping[str, str] | None = None) -> 
             codes = _assemble(
                 arrays if is_ours or "codebooks" in names else with_a_row_an_item(arrays), is_ours
             )
-            if "query_labels" not in {*names, *variables}:
-                _refuse_missed_labels({name: found[name] for name in unused}, len(codes.query_labels))
         except RdcmhError as error:
-            raise RdcmhError(f"{path}: {error} {_unused_note(unused)}".strip()) from error
+            wanted = next((x for x in ("database_labels", "query_labels") if f"no '{x}'" in str(error)), "")
+            raise RdcmhError(f"{path}: {error} {_unused_note(unused, wanted)}".strip()) from error
+        candidates = [] if "query_labels" in {*names, *variables} else unused
+        if missed := [name for name in candidates if _may_be_labels(found[name], len(codes.query_labels))]:
+            # Without labels the score is of another task, so this cannot be left to a warning.
+            raise RdcmhError(
+                f"{path}: No labels were found, but '{missed[0]}' may hold them. Not used: "
+                f"{', '.join(unused[:NAMED])}. Assign them in `variables`, as in query_labels={missed[0]},"
+                "database_labels=NAME, or give an empty query_labels= to score without labels."
+            )
     if renamed := [f"{theirs} as {ours}" for ours, theirs in names.items() if theirs != ours]:
         logger.info("Read %s.", ", ".join(renamed))
     if unused:
@@ -63,33 +70,26 @@ def read_codes(path: Path | str, variables: Mapping[str, str] | None = None) -> 
     return codes
 
 
-def _unused_note(unused: list[str]) -> str:
+def _unused_note(unused: list[str], wanted: str = "") -> str:
     if not unused:
         return ""
     more = f" and {len(unused) - NAMED} more" * (len(unused) > NAMED)
     return (
-        f"Not used: {', '.join(unused[:NAMED])}{more}. To use one, assign it in `variables` to query_image, "
-        f"database_text, database_unified, query_labels or the like, as in database_text={unused[0]}."
+        f"Not used: {', '.join(unused[:NAMED])}{more}. To use one, assign it in `variables`, as in "
+        f"{wanted or 'database_text'}={unused[0]}."
     )
 
 
-def _refuse_missed_labels(unused: Mapping[str, Variable], queries: int) -> None:
-    """Without labels the score is of another task, so a variable that may hold them must be settled."""
-    for name, variable in unused.items():
-        try:
-            array = variable.read() if variable.size <= MOST_LABEL_VALUES else np.empty(0)
-        except RdcmhError:  # pickled, so it is only named as unused
-            continue
-        if queries in array.shape and array.ndim <= 2 and _looks_like_labels(array):
-            raise RdcmhError(
-                f"No labels were found, but '{name}' may hold them. If so, give `variables` "
-                f"query_labels={name},database_labels=NAME. If not, give it an empty query_labels="
-            )
-
-
-def _looks_like_labels(array: np.ndarray) -> bool:
+def _may_be_labels(variable: Variable, queries: int) -> bool:
+    """Whether a variable has a multi-hot row, or one of a few classes, for each query."""
+    try:
+        array = variable.read() if variable.size <= MOST_LABEL_VALUES else np.empty(0)
+    except RdcmhError:  # pickled, so it is only named as unused
+        return False
+    if queries not in array.shape or array.ndim > 2:
+        return False
     values = np.unique(array)
-    if array.size > max(array.shape):
+    if array.size > queries:
         return array.dtype.kind in "biuf" and set(values.tolist()) <= {-1, 0, 1}
     is_whole = array.dtype.kind != "f" or bool((values == np.rint(values)).all())
     return is_whole and 1 < len(values) < array.size

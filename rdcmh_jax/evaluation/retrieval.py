@@ -15,6 +15,7 @@ from rdcmh_jax.evaluation.conventions import clear_padding
 CUTOFFS = (1, 10, 50, 100, 500, 1000)
 PAIR_CUTOFFS = (1, 5, 10, 100)
 LOOKUP_RADIUS = 2
+LEAST_ANSWERED = 0.05  # the precision of a smaller share of the lookups is mostly noise
 BLOCK_PAIRS = 2**20  # query and item pairs in hand at once; two queries' rows when those are longer
 TASK_QUERIES = 64  # fixed, so that sums are taken in the same order on any number of threads
 SCRATCH_BYTES = 2**30  # for all threads together
@@ -157,10 +158,10 @@ def lookup_curve(result: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Returns the "radius", "precision" and "recall" to plot for a result that has "curves".
 
     As papers plot it, precision is a mean over the lookups that return something. Queries with nothing
-    relevant in the whole database are left out, and so is a radius at which every lookup is empty.
+    relevant in the whole database are left out, and so is a radius at which nearly every lookup is empty.
     """
     curves = {name: np.asarray(values) for name, values in result["curves"].items()}
-    shown = curves["answered"] > 0
+    shown = curves["answered"] > LEAST_ANSWERED * curves["answered"][-1]
     return {
         "radius": curves["radius"][shown],
         "precision": curves["precision"][shown] / curves["answered"][shown],

@@ -65,12 +65,12 @@ def load_details(codes_path: Path, metrics: Collection[str]) -> Details | None:
 
 
 def _arrays(codes: Codes, metrics: Collection[str]) -> Iterator[tuple[str, np.ndarray]]:
-    sizes = (len(codes.query_labels), len(codes.database_labels))
-    depths = {*TOP_N, *(k for size in sizes for k in _depths(size))}
-    cutoffs = [*depths, *(k for key in metrics for k in find_metric(key).cutoffs)]
+    in_queries, in_database = _depths(len(codes.query_labels)), _depths(len(codes.database_labels))
+    cutoffs = [*in_queries, *in_database, *(k for key in metrics for k in find_metric(key).cutoffs)]
     for result in score(codes, cutoffs=cutoffs, per_query=metrics)["results"]:
         search, items = (result["protocol"], result["query"], result["database"]), result["database_items"]
-        points = {min(k, items): (result[f"precision@{k}"], result[f"recall@{k}"]) for k in sorted(depths)}
+        depths = in_queries if result["protocol"] == "unseen" else in_database
+        points = {min(k, items): (result[f"precision@{k}"], result[f"recall@{k}"]) for k in depths}
         found = result["per_query"] | {"depth": np.array([(k, *point) for k, point in points.items()]).T}
         if "curves" in result:
             found["radius"] = np.array(list(lookup_curve(result).values()))
@@ -78,4 +78,5 @@ def _arrays(codes: Codes, metrics: Collection[str]) -> Iterator[tuple[str, np.nd
 
 
 def _depths(items: int) -> list[int]:
-    return [-(-items * step // DEPTH_STEPS) for step in range(1, DEPTH_STEPS + 1)] if items else []
+    steps = (max(1, -(-items * step // DEPTH_STEPS)) for step in range(1, DEPTH_STEPS + 1))
+    return sorted({*TOP_N, *steps})

@@ -107,22 +107,13 @@ def _layered_style(number: int, size: float = 4.0) -> dict[str, Any]:
     return series_style(number) | open_markers | {"linestyle": dashes[(number - 1) % 3], "linewidth": 1.5}
 
 
-def loss_plot(steps: Sequence[float], series: Mapping[str, Sequence[float]]) -> Html:
-    """Plots each series. Terms that coincide, or that differ greatly in size, all stay visible."""
-
+def loss_plot(steps: Sequence[float], values: Sequence[float]) -> Html:
     def draw(axes: "Axes") -> None:
-        for number, (name, values) in enumerate(series.items()):
-            style = _layered_style(number) | ({} if len(steps) < 30 else {"marker": None})
-            axes.plot(steps, values, label=name, **style)
-        sizes = [abs(values[-1]) for values in series.values() if values[-1]]
-        if sizes and max(sizes) > 10 * min(sizes):  # on a linear scale the small terms would lie on one line
-            positive = all(x > 0 for values in series.values() for x in values)
-            axes.set_yscale("log") if positive else axes.set_yscale("symlog", linthresh=min(sizes))
-            axes.yaxis.set_major_formatter("{x:g}")
-            axes.yaxis.set_minor_formatter("")
-        axes.set(xlabel="step", ylabel="loss")
+        axes.plot(steps, values, marker="o" if len(steps) < 30 else None)
+        axes.set(xlabel="step")
+        axes.locator_params(nbins=4)
 
-    return plot_svg(draw, size=(5.6, 3.2))
+    return plot_svg(draw, size=(3.6, 2.0))
 
 
 def precision_recall_plot(results: Sequence[Mapping[str, Any]]) -> Html:

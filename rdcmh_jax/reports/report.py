@@ -82,12 +82,9 @@ def _meanings(metrics: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _losses(history: Mapping[str, Sequence[float]]) -> list[tuple[str, Html]]:
-    if not len(history.get("step", ())):
-        return []
-    total = {name: values for name, values in history.items() if name == "loss"}
-    terms = {name: values for name, values in history.items() if name not in ("step", "loss")}
-    panels = {"Loss": total, "Its terms": terms}
-    return [(name, plots.loss_plot(history["step"], series)) for name, series in panels.items() if series]
+    """Returns a plot for the loss and one for each term. On shared axes, one would hide another."""
+    names = [name for name in history if name != "step" and len(history[name])]
+    return [(name, plots.loss_plot(history["step"], history[name])) for name in names]
 
 
 def _curves(metrics: Mapping[str, Any]) -> tuple[str, list[tuple[str, Html]]]:

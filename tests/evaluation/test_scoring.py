@@ -106,7 +106,9 @@ def test_the_plotted_curve_leaves_out_empty_lookups():
     distance, relevant = distances(codes.query["image"], codes.database["text"]), shared_counts(codes) > 0
     distance, relevant = distance[relevant.any(axis=1)], relevant[relevant.any(axis=1)]
     curve = retrieval.lookup_curve(score(codes)["results"][0])
-    assert 0 < curve["radius"][0] == distance.min() and len(relevant) < len(codes.query_labels)
+    assert 0 < curve["radius"][0] == np.sort(distance.min(axis=1))[len(distance) // 20] and len(
+        relevant
+    ) < len(codes.query_labels)
     for radius, precision, recall in zip(*curve.values(), strict=True):
         returned, hits = (distance <= radius).sum(axis=1), ((distance <= radius) & relevant).sum(axis=1)
         assert precision == pytest.approx(np.mean(hits[returned > 0] / returned[returned > 0]))

@@ -43,7 +43,7 @@ def test_the_report_is_whole_and_users_text_stays_text(tmp_path):
 
     assert not {"script", "b"} & set(page.tags)
     assert all(link.startswith("#") for link in page.links)
-    assert page.tags.count("svg") == 5
+    assert page.tags.count("svg") == 5 and "unseen: 40 queries search 40 items." in page.texts
     assert page.texts.index("<b>dead") < page.texts.index("Scores")
     assert {MARKUP, f"term {MARKUP}", "data.seed", "Bit balance"} <= set(page.texts)
     result = score(CODES)["results"][0]
