@@ -1,7 +1,7 @@
 """The hasher of RDH, which turns embeddings into binary codes and a query into a weight for each bit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -24,6 +24,8 @@ SAMPLE_ROWS = 20_000
 GROWTH = 2
 """A collection has outgrown its hasher at this many times the rows of the fit."""
 
+MIN_TRIPLET_QUERIES = 500
+TRIPLET_ROWS = 4096
 SWEEPS = 24
 BATCH = 512
 
@@ -151,7 +153,12 @@ def random_hasher(width: int, bits: int = DEFAULT_BITS, *, seed: int = 0) -> Has
 
 
 def fit_hasher(
-    embeddings: np.ndarray, bits: int = DEFAULT_BITS, *, queries: np.ndarray | None = None, seed: int = 0
+    embeddings: np.ndarray,
+    bits: int = DEFAULT_BITS,
+    *,
+    queries: np.ndarray | None = None,
+    triplets: bool = True,
+    seed: int = 0,
 ) -> Hasher:
     """Fits a hasher to a model's outputs. Too few of them get one that needs no data.
 
@@ -160,6 +167,7 @@ def fit_hasher(
         bits: the length of a code, which may be more than `width`.
         queries: the outputs of typical queries, (queries, width). Without them, queries are taken to be
             like the items.
+        triplets: whether to train the query head, which takes at least `MIN_TRIPLET_QUERIES` queries.
         seed: seeds the sample and the fit.
     """
     _check_bits(bits)
@@ -169,10 +177,18 @@ def fit_hasher(
         queries = _sample(queries, "sample query", rows.shape[1], rng)
     if len(rows) < MIN_ROWS:
         return random_hasher(rows.shape[1], bits, seed=seed)
-    from rdcmh_jax.model.hasher_fit import fit_arrays
+    from rdcmh_jax.model.hasher_fit import fit_arrays, fit_query_head
 
     queries = rows[:0] if queries is None else queries
-    return Hasher(**fit_arrays(rows, queries, bits, rng), fitted_rows=len(rows), fitted_queries=len(queries))
+    hasher = Hasher(
+        **fit_arrays(rows, queries, bits, rng), fitted_rows=len(rows), fitted_queries=len(queries)
+    )
+    if triplets and len(queries) >= MIN_TRIPLET_QUERIES:
+        rows, queries = (each[rng.permutation(len(each))[:TRIPLET_ROWS]] for each in (rows, queries))
+        signs = SignCoder(bits).decode(hasher.encode(rows))
+        head = fit_query_head(hasher.decoder, queries, rows - hasher.mean, signs, rng)
+        return replace(hasher, query_head=head)
+    return hasher
 
 
 def _sample(array: np.ndarray, what: str, width: int | None, rng: np.random.Generator) -> np.ndarray:

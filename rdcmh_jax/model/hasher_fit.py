@@ -6,16 +6,17 @@ import jax
 import numpy as np
 
 from rdcmh_jax.core import rdh
+from rdcmh_jax.core.rdh_triplets import train_query_head
 
 BATCH = 4096
-PLAIN_ROUNDS = 10
-AIMED_ROUNDS = 4
+PLAIN_ROUNDS = 14
+AIMED_ROUNDS = 8
 SWEEPS = 8
 NOISE = 0.3
 """The share of a drawn row's variance that comes from other rows."""
 JUDGES = 1024
 AIM_WEIGHT = {"items": 2.0, "queries": 4.0}
-MEAN_KEPT = 0.5
+MEAN_KEPT = 0.3
 """Items that stand in for queries keep this much of their mean, as queries may be of another modality."""
 
 
@@ -52,6 +53,14 @@ def fit_arrays(rows: np.ndarray, queries: np.ndarray, bits: int, rng: np.random.
         "encoder": None if metric is None else encoder_of(decoder),
         "judges": saved | {"queries": saved["queries"].astype(np.float16)},
     }
+
+
+def fit_query_head(
+    decoder: np.ndarray, queries: np.ndarray, rows: np.ndarray, codes: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Trains on the queries' triplets. Returns None if that does not help the held-out queries."""
+    head = np.asarray(train_query_head(decoder, queries, rows, codes, jax.random.key(rng.integers(2**31))))
+    return None if np.array_equal(head, decoder) else head
 
 
 def _draw(rows: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
