@@ -31,7 +31,7 @@ def mith(
     state: dict[str, Array],
     rows: Int[Array, " n"],
     key: Array,
-    scale: float = 32.0,
+    scale: float = 8.0,
     within_weight: float = 0.1,
     contrast_weight: float = 5.0,
     quantization_weight: float = 0.8,
