@@ -1,5 +1,6 @@
 """Chooses the reader for the user's own files."""
 
+import logging
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -18,10 +19,14 @@ from rdcmh_jax.data.readers.layouts.folders import read_folders
 from rdcmh_jax.data.readers.layouts.readers import TABLE_SUFFIXES, read_table
 from rdcmh_jax.data.readers.layouts.samples import has_samples
 from rdcmh_jax.data.readers.layouts.sidecars import has_sidecars
+from rdcmh_jax.data.readers.layouts.strays import are_strays
 from rdcmh_jax.data.readers.layouts.text_files import add_split, is_line_file, is_split_list
 from rdcmh_jax.data.readers.tables.reader import as_source
 from rdcmh_jax.data.source import Source
 from rdcmh_jax.errors import RdcmhError, not_found
+from rdcmh_jax.printing import printable
+
+logger = logging.getLogger(__name__)
 
 _PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".joblib")
 _FOLDER_SETTINGS = ("text", "labels", "id", "split_column", "label_separator", "encoding")
@@ -41,6 +46,7 @@ class _Files(NamedTuple):
     lists: list[Path]
     pictures: list[Path]
     members: dict[Path, Member] | None = None
+    notes: tuple[str, ...] = ()
 
 
 def read_paths(config: DataConfig, *, for_training: bool) -> Source:
@@ -48,7 +54,8 @@ def read_paths(config: DataConfig, *, for_training: bool) -> Source:
     left_out = LeftOut()
     files = _sorted_by_kind(config, left_out.unreadable)
     if not files.tables and not files.arrays:
-        return _read_pictures(files.pictures, config, for_training=for_training)
+        source = _read_pictures(files.pictures, config, for_training=for_training)
+        return replace(source, notes=files.notes + source.notes)
     if files.pictures:
         if config.images or len(files.pictures) > 1:
             raise RdcmhError(
@@ -77,7 +84,11 @@ def bare_pictures(config: DataConfig) -> list[Path]:
     files = _sorted_by_kind(config)
     if files.tables or files.arrays or _names_columns(config) or any(map(has_samples, files.pictures[:1])):
         return []
-    return [] if config.text != ("none",) and any(map(has_sidecars, files.pictures)) else files.pictures
+    if config.text != ("none",) and any(map(has_sidecars, files.pictures)):
+        return []
+    for note in files.notes:
+        logger.info("%s", printable(note))
+    return files.pictures
 
 
 def column_names(config: DataConfig) -> list[str]:
@@ -161,6 +172,11 @@ def _sorted_by_kind(config: DataConfig, unreadable: dict[str, str] | None = None
         for file in (data_files(path, {} if unreadable is None else unreadable) if path.is_dir() else [])
         or [path]
     )
+    is_bare = not (config.images or config.sheet or config.image_column or _names_columns(config))
+    if is_bare and len(given) == 1 and given[0] not in found and are_strays(list(found), given[0]):
+        names = ", ".join(file.name for file in list(found)[:4])
+        note = f"Not read, since it names no picture here: {names}. To use a table, give it to `data.paths`."
+        return _Files(given, [], [], [], given, notes=(note,))
     pictures = [
         each for each in found if each.is_dir() or is_archive_name(each.name) or is_picture_name(each.name)
     ]

@@ -121,3 +121,14 @@ def test_a_backup_does_not_rival_its_picture(load, lay_out, encoded, photo_numbe
     files = {f"{n}.png": encoded(n) for n in NUMBERS} | {f"{n}.png_original": encoded(20) for n in NUMBERS}
     files["items.tsv"] = "id\tcaption\n" + "".join(f"{n}\t{CAPTIONS[n]}\n" for n in NUMBERS)
     assert photo_numbers(load(lay_out("shop", files))) == NUMBERS
+
+
+def test_a_spreadsheet_among_photos_is_their_table_only_if_it_names_them(collect, lay_out, encoded):
+    photos = {f"Summer/DSC{n}.png": encoded(n) for n in NUMBERS}
+    root = lay_out(
+        "Pictures", photos | {"budget.csv": "title,cost\nfuel for the day,30\na bed for the night,80\n"}
+    )
+    assert only_pictures(DataConfig(paths=(root,))) == [root]
+    assert (len(collect(root)), "budget.csv" in collect(root).notes[0]) == (12, True)
+    (root / "budget.csv").write_text("photo,title\nDSC1,fuel for the day\nDSC2,a bed for the night\n")
+    assert list(collect(root).modalities) == ["image", "text"]

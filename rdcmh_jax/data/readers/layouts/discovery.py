@@ -63,7 +63,7 @@ def data_files(folder: Path, unreadable: dict[str, str]) -> list[Path]:
     if sum(each.suffix.lower() in ARRAY_SUFFIXES for each in found) > 2:
         found = _without_companions(found, [name for each in subfolders for name in _picture_names(each)])
     # A stray spreadsheet somewhere in an album is not the album's table.
-    return found if any(map(_is_plainly_data, found)) else _hub_config(folder, subfolders)
+    return found if any(map(is_plainly_data, found)) else _hub_config(folder, subfolders)
 
 
 def tables_inside(archive: Path) -> dict[Path, Member]:
@@ -98,7 +98,8 @@ def natural_order(paths: Iterable[Path]) -> list[Path]:
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))
 
 
-def _is_plainly_data(path: Path) -> bool:
+def is_plainly_data(path: Path) -> bool:
+    """Returns whether a file is in a format for data sets, or names pictures in its first lines."""
     is_binary = path.name.lower().endswith((*PARQUET_SUFFIXES, *ARRAY_SUFFIXES, *TAR_SUFFIXES))
     return is_binary or _names_pictures(DataFile(path))
 

@@ -27,7 +27,7 @@ def to_table(
     `expected` are folded names that mark a header. A workbook has no `delimiter`, and no ragged rows.
     """
     unit = "line" if delimiter else "row"
-    rows = [(line, cells) for line, cells in rows if any(map(clean, cells)) and not _is_fence(cells)]
+    rows = [row for row in rows if any(map(clean, row[1])) and not _is_fence(row[1])]
     if not rows:
         raise RdcmhError(f"{path} is empty.")
     start = _find_header([[clean(cell) for cell in cells] for _, cells in rows[:200]], expected)
@@ -48,13 +48,13 @@ def to_table(
             header.pop()
 
     width = len(header)
-    can_rejoin = bool(delimiter) and _only_last_is_prose([cells for _, cells in body], width)
+    can_rejoin = bool(delimiter) and _only_last_is_prose([cells for _, cells in body[:2000]], width)
     before_last = {clean(cells[-2]) for _, cells in body if can_rejoin and len(cells) == width > 1}
     kept, places, rejoined, short = [], [], [], []
     long, repeated = [], []
     for line, cells in body:
         place = f"{unit} {line}"
-        is_long = any(map(clean, cells[width:]))
+        is_long = len(cells) > width and any(map(clean, cells[width:]))
         if is_long and (not can_rejoin or _is_shifted(cells[:width], before_last)):
             long.append(place)
             continue
@@ -63,7 +63,8 @@ def to_table(
             rejoined.append(place)
         elif len(cells) < width:
             short.append(place)
-        cells = [clean(cell) for cell in cells[:width]] + [""] * (width - len(cells))
+        # In place, so that a large table is not held twice.
+        cells[:] = [*map(clean, cells[:width]), *[""] * (width - len(cells))]
         if cells == header:
             repeated.append(place)
         else:
@@ -143,8 +144,6 @@ def _only_last_is_prose(rows: list[list[str]], width: int) -> bool:
 
     Only then is it plain which column a surplus delimiter belongs to.
     """
-    regular = [
-        [*cells[: width - 1], " ".join(cells[width - 1 :])] for cells in rows[:2000] if len(cells) >= width
-    ]
+    regular = [[*cells[: width - 1], " ".join(cells[width - 1 :])] for cells in rows if len(cells) >= width]
     prose = [column for column in range(width) if is_prose([cells[column] for cells in regular])]
     return prose == [width - 1]

@@ -12,12 +12,12 @@ from rdcmh_jax.errors import RdcmhError
 
 def made_ids(table: Table, names: Sequence[str], pictures: Sequence[Hashable]) -> list[str]:
     """Makes ids from the pictures' names, or else from row numbers. One picture's rows share an id."""
-    names = names or [""] * len(table)
+    names, stem = names or [""] * len(table), table.path.stem
     keys = [row if picture is None else picture for row, picture in enumerate(pictures)]
     firsts: dict[Hashable, int] = {}
     for row, key in enumerate(keys):
         firsts.setdefault(key, row)
-    made = [names[row][-MAX_ID_LENGTH:] or f"{table.path.stem}:{row + 1}" for row in firsts.values()]
+    made = [names[row][-MAX_ID_LENGTH:] or f"{stem}:{row + 1}" for row in firsts.values()]
     if table.origins and len(set(made)) < len(made):
         made = [_qualified(table, row, name) for row, name in zip(firsts.values(), made, strict=True)]
     by_key = dict(zip(firsts, distinct(made), strict=True))
@@ -61,7 +61,8 @@ def column_ids(
         is_further_text = (
             may_repeat and pictures[row] is not None and pictures[row] == pictures[first] and pair not in seen
         )
-        seen.add(pair)
+        if pictures[row] is not None:
+            seen.add(pair)
         if not name or (first != row and not is_further_text):
             reason = f"the same '{column}' as an earlier row" if name else f"no '{column}'"
             table.skipped.setdefault(f"{reason}; `data.id='none'` keeps such rows", []).append(
