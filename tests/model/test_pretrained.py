@@ -74,7 +74,7 @@ assert not {"jax", "flax"} & set(sys.modules)
 def test_both_towers_are_backbones(finetune, tiny_siglip, tmp_path):
     classes = np.arange(45) % 3
     pixels = np.random.default_rng(0).integers(0, 90, (45, 8, 8, 3)) + 160 * np.eye(3)[classes, None, None]
-    texts = [f"{('red', 'green', 'blue')[each]} {number}" for number, each in enumerate(classes)]
+    texts = [f"{('red ', 'green ', 'blue ')[each] * 8}{number}" for number, each in enumerate(classes)]
     rows = {"image": list(pixels.astype(np.uint8)), "text": texts}
     data = Dataset.from_arrays(rows, labels=classes, train=np.arange(39), query=np.arange(39, 45))
     own = {"backbone": "siglip2", "weights": str(tiny_siglip), "finetune": finetune, "head": "mlp"}
