@@ -16,7 +16,7 @@ BLANK_DETAIL = 0.3
 LOCAL_DIFFERENCE, MOST_BRIGHTNESS, MOST_COLOUR = 2.5, 7.0, 5.5
 
 NOISE_PEAK = 3.0  # how far the worst of compression's noise stands above its average
-MISALIGNMENT = 0.2  # in pixels: decoding at a reduced scale rounds a picture's size
+MISALIGNMENT = 0.25  # in pixels: decoding at a reduced scale rounds a picture's size
 DETAIL_SHARE = 0.2  # of the pictures' fine detail, by which copies may differ
 
 

@@ -103,27 +103,34 @@ class Images:
             [self.references[row] for row in rows], [self._digests[row] for row in rows], self._lost
         )
 
-    def load(self, rows: Rows, size: Size, resize: str = "bilinear") -> np.ndarray:
+    def load(self, rows: Rows, size: Size, resize: str = "bilinear", *, at_least: int = 0) -> np.ndarray:
         """Decodes pictures as uint8 (rows, height, width, 3). One that is absent or `lost` is white.
 
         "bilinear" and "bicubic" squeeze the whole picture to `size`. "crop" keeps its shape and its centre.
         """
-        pixels, _, problems = self.decode(rows, size, resize)
+        pixels, _, problems = self.decode(rows, size, resize, at_least=at_least)
         for position, problem in sorted(problems.items()):
             self._lose(rows[position], problem)
         return pixels
 
     def decode(
-        self, rows: Rows, size: Size | None, resize: str = "bilinear", *, thumbnail_side: int = 0
+        self,
+        rows: Rows,
+        size: Size | None,
+        resize: str = "bilinear",
+        *,
+        thumbnail_side: int = 0,
+        at_least: int = 0,
     ) -> Decoded:
         """Decodes each picture once, for the pixels of `load` and, if a side is given, a JPEG thumbnail.
 
-        With no `size` the pixels are empty. A picture that cannot be read raises nothing.
+        With no `size` the pixels are empty. A picture that cannot be read raises nothing. A large
+        picture is decoded at a fraction that leaves `at_least` pixels a side, by default three times `size`.
         """
         fit = RESIZES[resize]
         pixels = np.full((len(rows), *(size or (0, 0)), 3), 255, np.uint8)
         decoded = Decoded(pixels, [None] * len(rows), {})
-        at_least = OVERSAMPLING * max(size) if size else thumbnail_side
+        at_least = at_least or (OVERSAMPLING * max(size) if size else thumbnail_side)
 
         def fill(position: int) -> None:
             row = rows[position]

@@ -57,9 +57,12 @@ class BagOfWords(Extraction):
 class Pixels(Extraction):
     size: tuple[int, ...]
     resize: Any
+    decode_side: int = 0
 
     def reader(self, modality: Images) -> Reader:
-        return lambda rows: modality.load(rows, (self.size[0], self.size[1]), self.resize)
+        return lambda rows: modality.load(
+            rows, (self.size[0], self.size[1]), self.resize, at_least=self.decode_side
+        )
 
     def features(self, modality: Images, *, quiet: bool) -> Matrix:
         first, inverse = distinct_pictures(modality)

@@ -85,7 +85,13 @@ def _decode(model: "Model", shard: Shard) -> tuple[Pixels, Encoded]:
         extractor, places = model.tower(name).extractor, owners.tolist()
         size: Any = extractor.size
         digests = picture_digests(images)
-        decoded = images.decode(range(len(images)), size, extractor.resize, thumbnail_side=THUMBNAIL_SIDE)
+        decoded = images.decode(
+            range(len(images)),
+            size,
+            extractor.resize,
+            thumbnail_side=THUMBNAIL_SIDE,
+            at_least=extractor.decode_side,
+        )
         problems = {row: "A picture could not be read." for row, each in enumerate(digests) if not each}
         problems |= decoded.problems
         whole = [row for row in range(len(images)) if row not in problems]
