@@ -6,21 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdcmh_jax.config.data import MAX_ID_LENGTH
 from rdcmh_jax.data.groups import group_numbers
 from rdcmh_jax.data.modalities import Modality
-
-__all__ = [
-    "MAX_ID_LENGTH",
-    "MAX_LABELS",
-    "Skipped",
-    "Source",
-    "Split",
-    "count_skipped",
-    "multi_hot",
-    "no_labels",
-    "row_numbers",
-]
 
 MAX_LABELS = 5000
 

@@ -64,7 +64,8 @@ class LeftOut:
             )
         if self.unread:
             kinds = "; ".join(map(self._count_of, sorted(self.unread)))
-            notes.append(f"Not read: {kinds}. To include them, export them as JPEG.")
+            advice = " Export pictures as JPEG to include them." if self.unread.keys() - {"video"} else ""
+            notes.append(f"Not read: {kinds}.{advice}")
         return tuple(notes)
 
     @property

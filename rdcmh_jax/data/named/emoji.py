@@ -1,4 +1,4 @@
-"""The demo set: Twemoji's pictures with Unicode's names and emojilib's keywords, from installed packages."""
+"""Reads the demo set, Twemoji's pictures with Unicode's names, from installed packages."""
 
 import importlib.util
 from pathlib import Path

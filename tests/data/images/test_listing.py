@@ -36,7 +36,7 @@ def test_what_is_not_read_is_counted_by_kind(lay_out, encoded, root):
     assert found == ["a.JPG", "bare"]
     assert left_out.notes == (
         "Not read: 3 RAW photos (CR3, DNG, NEF), 2 of them without a picture of the same name; "
-        "2 other pictures (JXL, PSD); 2 videos (MOV, MP4). To include them, export them as JPEG.",
+        "2 other pictures (JXL, PSD); 2 videos (MOV, MP4). Export pictures as JPEG to include them.",
     )
 
 

@@ -268,3 +268,15 @@ def test_a_null_among_the_first_vectors_numbers_is_named(collect, tmp_path):
     (tmp_path / "a.jsonl").write_text("\n".join(json.dumps({"embedding": row}) for row in rows))
     with pytest.raises(RdcmhError, match="line 2: 'embedding' is not 16 numbers"):
         collect(tmp_path / "a.jsonl")
+
+
+def test_lists_that_only_sound_like_embeddings_stay_in_the_table(collect, tmp_path):
+    columns = {
+        "vector": VECTORS.tolist(),
+        "label_vector": np.eye(4)[np.arange(12) % 4].tolist(),
+        "feature_ids": [list(range(n + 20)) for n in range(12)],
+    }
+    pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "a.parquet")
+    dataset = collect(tmp_path / "a.parquet", images="vector", labels=("label_vector",))
+    assert (values(dataset, "image"), dataset.label_names) == (VECTORS.tolist(), ("1", "2", "3", "4"))
+    assert list(dataset.fields) == ["label_vector", "feature_ids"]

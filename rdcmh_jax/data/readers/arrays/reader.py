@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rdcmh_jax.config.data import DataConfig
+from rdcmh_jax.config.data import MAX_ID_LENGTH, DataConfig
 from rdcmh_jax.data.images.archives import is_archive_name
 from rdcmh_jax.data.images.kinds import is_picture_name
 from rdcmh_jax.data.images.pictures import Found, PictureIndex, match_pictures, usual_index
@@ -25,7 +25,7 @@ from rdcmh_jax.data.readers.arrays.overlap import picture_groups, without_querie
 from rdcmh_jax.data.readers.arrays.roles import SETTINGS, assign_roles, is_called
 from rdcmh_jax.data.readers.arrays.shards import join_item_files, join_shards
 from rdcmh_jax.data.readers.tables.table import distinct
-from rdcmh_jax.data.source import MAX_ID_LENGTH, Source, no_labels, row_numbers
+from rdcmh_jax.data.source import Source, no_labels, row_numbers
 from rdcmh_jax.errors import RdcmhError
 
 

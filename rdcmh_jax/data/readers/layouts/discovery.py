@@ -16,7 +16,7 @@ from rdcmh_jax.data.readers.layouts.parquet import PARQUET_SUFFIXES
 from rdcmh_jax.data.readers.layouts.partitions import PARTITION
 from rdcmh_jax.data.readers.layouts.readers import TABLE_SUFFIXES, TEXT_SUFFIXES
 from rdcmh_jax.data.readers.layouts.text_files import is_caption_file, is_split_list
-from rdcmh_jax.data.readers.tables.split_column import part_named, part_of_file
+from rdcmh_jax.data.readers.tables.split_column import part_of_file
 from rdcmh_jax.data.readers.tables.table import quoted
 from rdcmh_jax.errors import RdcmhError
 
@@ -61,7 +61,9 @@ def data_files(folder: Path, unreadable: dict[str, str]) -> list[Path]:
         is_likely = is_part or _DATA_FOLDER.fullmatch(subfolder.name)
         found += _nested(subfolder, unreadable) if is_likely else _metadata(subfolder, unreadable)
     if sum(each.suffix.lower() in ARRAY_SUFFIXES for each in found) > 2:
-        found = _without_companions(found, [name for each in subfolders for name in _picture_names(each)])
+        found = _without_companions(
+            found, [name for each in subfolders for name in _names_in(each) if is_picture_name(name)]
+        )
     # A stray spreadsheet somewhere in an album is not the album's table.
     return found if any(map(is_plainly_data, found)) else _hub_config(folder, subfolders)
 
@@ -128,18 +130,20 @@ def _hub_config(folder: Path, subfolders: list[Path]) -> list[Path]:
 
 
 def _parquet_below(folder: Path) -> list[Path]:
-    try:
-        files, subfolders = _listed(folder)
-        files += [file for each in subfolders if part_named(each.name) for file in _listed(each)[0]]
-    except RdcmhError:  # The walk for pictures reports a folder that cannot be listed.
-        return []
-    return [each for each in files if each.suffix in PARQUET_SUFFIXES]
+    """Lists the Parquet files in a folder, and in its subfolders that are named for a part of the split."""
+    parts = [folder / name for name in ("train", "validation", "test")]
+    return [
+        file
+        for each in (folder, *parts)
+        for file in natural_order(each / name for name in _names_in(each) if name.endswith(PARQUET_SUFFIXES))
+        if not file.name.startswith(".")
+    ]
 
 
-def _picture_names(folder: Path) -> list[str]:
+def _names_in(folder: Path) -> list[str]:
     try:
-        return list(filter(is_picture_name, os.listdir(folder)))
-    except OSError:
+        return os.listdir(folder)
+    except OSError:  # The walk for pictures reports a folder that cannot be listed.
         return []
 
 

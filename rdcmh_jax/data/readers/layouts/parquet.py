@@ -14,6 +14,7 @@ import numpy as np
 from rdcmh_jax.config.data import DataConfig
 from rdcmh_jax.data.images.kinds import starts_as_picture
 from rdcmh_jax.data.readers.layouts.file import DataFile
+from rdcmh_jax.data.readers.tables.feature_columns import MIN_UNNAMED_WIDTH
 from rdcmh_jax.data.readers.tables.records import from_records
 from rdcmh_jax.data.readers.tables.table import (
     MIN_FEATURES,
@@ -169,7 +170,8 @@ def _vectors(file: DataFile, name: str, kind: Any, arrays: Callable[[], Iterator
     widths, counts = np.unique(lengths[lengths > 0], return_counts=True)
     width = int(widths[counts.argmax()]) if len(widths) else 0
     is_labels = bool(np.isin(values[: 100 * width], (-1, 0, 1)).all())
-    if width and (width < MIN_FEATURES or (not is_named and (is_labels or len(widths) > 1))):
+    is_ragged = counts.max(initial=0) < (0.75 if is_named else 1) * counts.sum()
+    if width and (width < (MIN_UNNAMED_WIDTH if is_quantised else MIN_FEATURES) or is_labels or is_ragged):
         return None
 
     def blocks() -> Iterator[np.ndarray]:

@@ -66,7 +66,7 @@ def take_features(table: Table, column: str) -> Features:
 
     A row whose cell is empty, null or all NaN lacks the modality.
     """
-    pieces = table.features.get(column) or [_from_cells(table, column)]
+    pieces = table.features.pop(column, None) or [_from_cells(table, column)]
     widths = list(dict.fromkeys(piece.width for piece in pieces if piece.width))
     if len(widths) != 1:
         found = " and ".join(f"{width:,}" for width in widths) or "no"

@@ -84,4 +84,5 @@ def choose_roles(
 def _named_features(table: Table, config: DataConfig) -> dict[str, Modality]:
     names = {"image": config.images or config.image_column, "text": ",".join(config.text)}
     found = {role: named_features(table, name) for role, name in names.items() if name}
-    return {role: take_features(table, column) for role, column in found.items() if column}
+    taken = {column: take_features(table, column) for column in dict.fromkeys(found.values()) if column}
+    return {role: taken[column] for role, column in found.items() if column}
