@@ -67,7 +67,8 @@ class Collection:
         is_partial: The items only change some fields of stored ones.
         columns: The columns that were read as the id, text, labels and picture, by `DataConfig`'s names.
         all_columns: The names of every column, also those that are not kept.
-        damage: A phrase for each sign that the files have lost rows.
+        damage: A phrase for each sign that the files have lost rows. One phrase may stand for many rows.
+        skipped: How many rows the reader left out.
         is_open_ended: A text file does not end with a line break, as one that was cut off does not.
     """
 
@@ -84,7 +85,12 @@ class Collection:
     columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     all_columns: tuple[str, ...] = ()
     damage: tuple[str, ...] = ()
+    skipped: int = 0
     is_open_ended: bool = False
+
+    @property
+    def amount_of_damage(self) -> int:
+        return len(self.damage) + self.skipped if self.damage else 0
 
 
 def shard_size(modalities: Iterable[Modality]) -> int:

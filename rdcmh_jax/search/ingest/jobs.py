@@ -126,13 +126,14 @@ def _change(request: Request, mode: Mode, values: FromPython | None, get_model: 
         else:
             opened = _open(request, mode, connection, manifest, sources, run)
         update = _run(request, connection, manifest, get_model, opened, sources, mode, is_new=False)
+        embedded = sum(rows.count_codes(connection).values()) if manifest.fitted_on is not None else 0
         if request.dry_run or not update.has_written:
             connection.rollback()  # With no new revision, no server loads its codes again.
     if not request.dry_run:
         if not values and update.written.encoded:
             delete_finished(request.out)
-        if update.written.added and manifest.fitted_on is not None:
-            refit_if_outgrown(request, get_model(), update.written.total)
+        if update.written.added and embedded:
+            refit_if_outgrown(request, get_model(), embedded)
     return update.written
 
 

@@ -113,7 +113,7 @@ def open_partial(request: Request, sources: Sequence[Source], kinds: Mapping[str
     present, inherited = set(map(fold_name, column_names(config))), dict[str, Any]()
     for source in reversed(sources):
         for role in {"id", "text", "labels"} - request.data.keys():
-            names = (source.columns or {}).get(role, [])
+            names = source.columns_for(role)
             found = [name for name in names if fold_name(name) in present]
             if found and found != names:
                 raise RdcmhError(f"The items' {role} comes from {quoted(names)}. Give all of these, or none.")
@@ -147,7 +147,7 @@ def remember(source: Source, collection: Collection) -> Source:
         columns={role: list(names) for role, names in collection.columns.items()},
         all_columns=list(collection.all_columns),
         is_open_ended=collection.is_open_ended,
-        damage=len(collection.damage),
+        damage=collection.amount_of_damage,
     )
 
 

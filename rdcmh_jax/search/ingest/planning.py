@@ -22,6 +22,7 @@ from rdcmh_jax.search.store.folder import Manifest
 from rdcmh_jax.search.store.origins import FROM_PYTHON, UNKNOWN, Seen, Stored
 
 _KEEP_BOTH = "To keep both, give both folders at once: `data.paths` FIRST SECOND."
+_UPDATE_INSTEAD = "`update=True` changes only a table's columns. A sync of the earlier source undoes this."
 Pictures = dict[str, Reference]
 
 
@@ -179,7 +180,7 @@ class Planner:
                 self._tally.count(
                     "Left as it was, since its caption may be one that cannot be read", entry.id
                 )
-                entry.done = True
+                entry.done, entry.stored = True, None
                 return []
             entry.details = merging.with_edits(entry.details, stored.details)
             self._note_changes(entry, stored)
@@ -193,6 +194,9 @@ class Planner:
         self._check_replacement(entry, stored, is_same_item, set(pictures) <= set(same))
         if not (stored.origin and stored.origin.source == FROM_PYTHON):
             self.findings.lost.update(set(had) - set(inputs))
+        if not (self._context.sync or self._collection.is_from_python):
+            for name in sorted(set(had) - set(inputs)):
+                self._tally.count(f"Replaced whole, by an item with no {name}", entry.id, _UPDATE_INSTEAD)
         if same and stored.origin and stored.origin.source != self._source.number:
             self.findings.taken_over[stored.origin.source] += 1
         return self._settle(entry, stored, same, inputs, is_same_item)
@@ -219,7 +223,8 @@ class Planner:
             return inputs
         if self._read_digests(entry, None, pictures):
             return inputs
-        if (donor := origins.by_digests(self._connection, entry.digests)) is None:
+        donor = origins.by_digests(self._connection, entry.digests)
+        if donor is None or "coded_from_thumbnail" in donor.details:
             return inputs
         self.reuse(entry, donor, inputs)
         return []
@@ -269,6 +274,8 @@ class Planner:
 
     def _is_same(self, entry: Entry, stored: Stored, name: str, pictures: Pictures) -> bool:
         if stored.is_damaged or name not in entry.digests:
+            return False
+        if name in pictures and "coded_from_thumbnail" in stored.details:
             return False
         if stored.origin:
             return stored.origin.digests.get(name) == entry.digests[name]

@@ -36,20 +36,21 @@ def rebuild_index(request: Request) -> Written:
         return _rebuild(request)
 
 
-def refit_if_outgrown(request: Request, model: "Model", items: int) -> None:
-    """Fits the hasher again if the index has outgrown it. The caller holds the write lock."""
+def refit_if_outgrown(request: Request, model: "Model", embedded: int) -> None:
+    """Fits the hasher again if this many embeddings have outgrown it. The caller holds the write lock."""
     manifest = read_manifest(request.out)
-    if manifest.fitted_on is None or not (model.hasher and model.hasher.is_outgrown(items)):
+    if manifest.fitted_on is None or not (model.hasher and model.hasher.is_outgrown(embedded)):
         return
-    fitted = f"were fitted to {manifest.fitted_on:,} embeddings" if manifest.fitted_on else "were not fitted"
-    outgrown = f"The index has grown to {items:,} items, and its codes {fitted}."
-    if manifest.has_embeddings:
-        logger.warning(
-            "%s Fitting them again: codes that were exported before will no longer match.", outgrown
-        )
-        _rebuild(Request(request.out, encoders=request.encoders))
-    else:
+    fitted = f"were fitted to {manifest.fitted_on:,}" if manifest.fitted_on else "were made with no data"
+    outgrown = f"The index has grown to {embedded:,} embeddings, and its codes {fitted}."
+    if not manifest.has_embeddings:
         logger.info("%s `rebuild=True` would give better ones.", outgrown)
+        return
+    logger.warning("%s Fitting them again, so codes that were exported before will not match.", outgrown)
+    try:
+        _rebuild(Request(request.out, encoders=request.encoders))
+    except RdcmhError as error:  # The change that led here is saved, and has not failed.
+        logger.warning("The items are saved with the earlier fit. %s", error)
 
 
 def _rebuild(request: Request) -> Written:

@@ -34,7 +34,7 @@ class Source:
         location: Whether the places where pictures were taken are stored.
         turn: Of the sources that list one id, the one that was last named, with the highest turn, wins.
         columns, all_columns, is_open_ended: As `Collection` had them.
-        damage: How many signs of lost rows it had, so that only new ones stop a sync.
+        damage: Its `amount_of_damage`, so that only more of it stops a sync.
         mounts: The mount points that its pictures were on.
     """
 
@@ -75,6 +75,13 @@ class Source:
     @property
     def settings(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if key not in ("number", "items")}
+
+    def columns_for(self, role: str) -> list[str]:
+        """Returns the columns that were read as the "id", "text" or "labels", as far as that is known."""
+        if self.columns is not None:
+            return self.columns.get(role, [])
+        given = getattr(self.config, role)
+        return [name for name in ([given] if isinstance(given, str) else given) if name not in ("", "none")]
 
     def covers(self, path: str) -> bool:
         """Returns whether a path is one of the source's, or lies in one of its folders or archives."""

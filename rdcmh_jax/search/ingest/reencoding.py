@@ -112,40 +112,52 @@ class Reencoding:
                 )
 
     def _matching(self, items: Items, must_match: bool) -> _Work:
-        found: list[Stored | None] = [origins.by_id(self._connection, name) for name in items.ids]
-        for values, owners in items.parts.values():
-            for place, picture in (
-                zip(owners.tolist(), values.references, strict=True) if isinstance(values, Images) else ()
-            ):
-                if items.names and (file := origins.file_of(picture)):
-                    found[place] = origins.named_after(self._connection, file) or found[place]
+        found = [origins.by_id(self._connection, name) for name in items.ids]
         shard = {}
         for name, part in items.parts.items():
-            inputs: dict = input_digests(part)
             if isinstance(part.values, Images):
-                inputs = dict(zip(part.owners.tolist(), part.values.references, strict=True))
-            places = []
-            for place, given in inputs.items():
-                if (stored := found[place]) is None or not self._is_wanted(stored, name):
-                    continue
-                if isinstance(part.values, Images):
-                    is_same = self._is_same_picture(stored, name, given)
-                    if not (is_same or (not must_match and picture_digest(given))):
-                        continue
-                elif (
-                    not (is_same := bool(stored.origin and stored.origin.digests.get(name) == given))
-                    and must_match
-                ):
-                    continue
-                if not is_same:
-                    self._set_digest(stored, name, UNKNOWN if isinstance(part.values, Images) else given)
-                self._connection.execute(
-                    "DELETE FROM todo WHERE row = ? AND modality = ?", [stored.row, name]
-                )
-                places.append(place)
-            if places:
-                shard[name] = part.of(places)
+                pictures = dict(zip(part.owners.tolist(), part.values.references, strict=True))
+                for place, picture in pictures.items() if items.names else ():
+                    # A file keeps the id that it first got, which its name may not tell.
+                    named = origins.named_after(self._connection, origins.file_of(picture) or "")
+                    found[place] = named or found[place]
+                taken = [
+                    at
+                    for at, each in pictures.items()
+                    if self._take_picture(found[at], name, each, must_match)
+                ]
+            else:
+                is_strict = must_match or name == self._stored_text(self._manifest)
+                digests = input_digests(part)
+                taken = [at for at, each in digests.items() if self._take(found[at], name, each, is_strict)]
+            if taken:
+                shard[name] = part.of(taken)
         return _Work(shard, found)
+
+    def _take(self, stored: Stored | None, name: str, digest: str, must_match: bool) -> bool:
+        """Returns whether to encode this input for the item, and if so strikes it off."""
+        if stored is None or not self._is_wanted(stored, name):
+            return False
+        if not stored.origin or stored.origin.digests.get(name) != digest:
+            if must_match:
+                return False
+            if stored.origin:
+                stored.origin.digests[name] = digest
+                origins.record(self._connection, [(stored.row, stored.origin)])
+        self._connection.execute("DELETE FROM todo WHERE row = ? AND modality = ?", [stored.row, name])
+        return True
+
+    def _take_picture(self, stored: Stored | None, name: str, picture: Reference, must_match: bool) -> bool:
+        if stored is None or not self._is_wanted(stored, name):
+            return False
+        if stored.origin and self._is_same_picture(stored, name, picture):
+            digest = stored.origin.digests[name]
+        elif not must_match and picture_digest(picture):
+            digest = UNKNOWN  # The thumbnail may be another picture's, until a sync replaces both.
+        else:
+            return False
+        self._mark(stored, from_thumbnail=False)
+        return self._take(stored, name, digest, must_match=False)
 
     def _from_index(self) -> Iterator[_Work]:
         for page in origins.pages(self._connection, "row IN (SELECT row FROM todo)"):
@@ -169,11 +181,12 @@ class Reencoding:
     def _pictures(self, stored: Stored, name: str) -> list[Reference]:
         file = stored.origin and stored.origin.file
         if file and self._is_same_picture(stored, name, Path(file)):
+            self._mark(stored, from_thumbnail=False)
             return [Path(file)]
         if (jpeg := rows.read_thumbnail(self._connection, stored.id)) is None:
             return []
         self._tally.count(_FROM_THUMBNAIL, stored.id, "A sync that finds the picture encodes it again.")
-        self._set_digest(stored, name, UNKNOWN)
+        self._mark(stored, from_thumbnail=True)
         return [jpeg]
 
     def _texts(self, stored: Stored, name: str) -> list[str]:
@@ -192,10 +205,11 @@ class Reencoding:
         query = "SELECT 1 FROM todo WHERE row = ? AND modality = ?"
         return self._connection.execute(query, [stored.row, name]).fetchone() is not None
 
-    def _set_digest(self, stored: Stored, name: str, digest: str) -> None:
-        if stored.origin:
-            stored.origin.digests[name] = digest
-            origins.record(self._connection, [(stored.row, stored.origin)])
+    def _mark(self, stored: Stored, *, from_thumbnail: bool) -> None:
+        if from_thumbnail != ("coded_from_thumbnail" in stored.details):
+            if not stored.details.pop("coded_from_thumbnail", False):
+                stored.details["coded_from_thumbnail"] = True
+            rows.write_details(self._connection, stored.row, stored.id, stored.details)
 
     def _encode(self, works: Iterable[_Work], total: int | None) -> None:
         waiting: deque[_Work] = deque()

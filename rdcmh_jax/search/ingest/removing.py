@@ -36,8 +36,8 @@ def check_columns(reading: Reading, given: Mapping[str, Any], *, sync: bool) -> 
         if not found.given[name]:
             raise RdcmhError(
                 f"{collection.name} gives no {name}, which {count:,} items of the index have, so nothing was "
-                "changed. Check that its disk is mounted, and `data.images` and `data.text`. "
-                "To drop them, build the index again with `overwrite=True`."
+                "changed. Check that its disk is mounted, and `data.images` and `data.text`. To change only "
+                "some columns, use `update=True`. To drop them, build the index again with `overwrite=True`."
             )
     if source.columns is not None or not collection.all_columns or not (source.items or found.unrecorded):
         return
@@ -154,7 +154,7 @@ def _refuse_damage(reading: Reading, removed: int) -> None:
     source, collection, found = reading
     damage = [each for each in collection.damage if not each.startswith("sidecar")]
     is_most = removed > max(found.matched, _FEW_ITEMS)
-    if damage and (len(collection.damage) > source.damage or collection.is_open_ended):
+    if damage and (collection.amount_of_damage > source.damage or collection.is_open_ended):
         why, way_out = damage[-1], "Restore or mend it"
     elif collection.is_open_ended and (source.is_open_ended is False or found.cut_short or is_most):
         why, way_out = (

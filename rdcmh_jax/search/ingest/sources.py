@@ -229,6 +229,7 @@ def _rows(
         columns=dataset.columns,
         all_columns=tuple(dataset.fields),
         damage=dataset.damage,
+        skipped=sum(each.count for each in dataset.skipped),
         is_open_ended=dataset.ends_mid_line,
     )
 

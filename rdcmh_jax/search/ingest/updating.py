@@ -167,6 +167,8 @@ class Update:
         """Returns whether encoding changed nothing, as when release 0.1 recorded no digests to tell by."""
         if stored.is_damaged or not looks_the_same(entry.details, stored.details):
             return False
+        if entry.details.get("coded_from_thumbnail") != stored.details.get("coded_from_thumbnail"):
+            return False
         if stored.origin:
             return stored.origin.digests == entry.digests
         earlier = Entry(stored.id, {})

@@ -145,14 +145,19 @@ class Database:
                         yield from self._read_as_immutable(stamp)
                         return
             try:
-                connection = self._connect_to_read("mode=ro")
+                connection = self._connect_to_read("mode=ro&readonly_shm=1")
                 break
             except sqlite3.OperationalError:  # The owner is just making the log, or removing it.
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(_PAUSE)
         # From now on the log stays, as this connection holds it open.
-        yield from self._read_and_keep(connection)
+        if self._may_write():  # The disk is full. Kept open, the connection would stop this process's writes.
+            with closing(connection):
+                connection.execute("BEGIN")
+                yield connection
+        else:
+            yield from self._read_and_keep(connection)
 
     def _read_as_immutable(self, stamp: tuple[int, int] | None) -> Iterator[sqlite3.Connection]:
         """Reads through a connection that is closed afterwards, as its cache would outlive the next write."""

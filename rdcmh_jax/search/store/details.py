@@ -8,6 +8,7 @@
 | `has_thumbnail`, `thumbnail` | True, and the thumbnail's width and height |
 | `from_picture` | The names of the fields that were read from the picture's own metadata |
 | `metadata` | The `parts`, of text and labels, that were read from there too, and its `sidecars`' stamp |
+| `coded_from_thumbnail` | True if a rebuild could not read the picture, so that a sync encodes it again |
 | `edited` | For each field that a partial update changed, the value that its source had then |
 """
 
@@ -15,7 +16,7 @@ import io
 from typing import Any
 
 Details = dict[str, Any]
-PICTURE_KEYS = ("has_thumbnail", "digest", "thumbnail")
+PICTURE_KEYS = ("has_thumbnail", "digest", "thumbnail", "coded_from_thumbnail")
 
 
 def short_digest(sha256: bytes) -> str:

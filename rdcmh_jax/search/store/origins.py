@@ -16,7 +16,7 @@ FROM_PYTHON = 0
 UNKNOWN = ""
 """The digest of an input that cannot be compared, so that the next update encodes it."""
 
-_STORED = """SELECT row, id, details, checksum, source, digests, file, stamp, named_by_file
+_STORED = """SELECT row, id, CAST(details AS BLOB), checksum, source, digests, file, stamp, named_by_file
     FROM items LEFT JOIN origins USING (row)"""
 _WITH_FILE = _STORED.replace("LEFT ", "") + " WHERE file IS NOT NULL"
 
@@ -154,7 +154,8 @@ def _first(found: Iterator[tuple]) -> Stored | None:
 
 
 def _stored(values: tuple) -> Stored:
-    row, name, details, checksum, source, digests, file, stamp, named = values
+    row, name, stored, checksum, source, digests, file, stamp, named = values
+    details = stored and stored.decode(errors="replace")
     origin = digests and Origin(
         source, rows.parse_details(digests), file and os.fsdecode(file), stamp, bool(named)
     )

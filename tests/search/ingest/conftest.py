@@ -1,10 +1,15 @@
+import ctypes
+import dataclasses
 import json
+import os
 import sqlite3
+import sys
 from pathlib import Path
 
 import pytest
 
 from rdcmh_jax import Index
+from rdcmh_jax.encoders.heads import linear_head
 from rdcmh_jax.search.store import rows
 from rdcmh_jax.search.store.database import Database
 from rdcmh_jax.search.store.folder import read_manifest
@@ -100,3 +105,42 @@ def as_released():
         Path(folder, "index.json").write_text(json.dumps(dict(manifest) | {"format_version": 1}))
 
     return strip
+
+
+@pytest.fixture
+def permissions():
+    """Sets a path's permissions. A superuser is bound by them too, for the rest of the test."""
+    changed, is_root = [], hasattr(os, "geteuid") and os.geteuid() == 0
+    if sys.platform == "win32" or (is_root and sys.platform != "linux"):
+        pytest.skip("permissions do not bind this user")
+    header, sets = (ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()
+    if is_root:
+        libc = ctypes.CDLL(None)
+        assert libc.capget(header, sets) == 0
+        effective = sets[0]
+        sets[0] &= ~0b110  # CAP_DAC_OVERRIDE and CAP_DAC_READ_SEARCH, for this thread and those it starts
+        assert libc.capset(header, sets) == 0
+
+    def set_mode(path, mode):
+        changed.append(os.path.realpath(path))
+        os.chmod(path, mode)
+
+    yield set_mode
+    if is_root:
+        sets[0] = effective
+        libc.capset(header, sets)
+    for path in filter(os.path.exists, changed):
+        os.chmod(path, 0o755)
+
+
+@pytest.fixture(scope="session")
+def negated():
+    """Makes of a model with linear heads one whose every bit is the other way round."""
+
+    def negate(tower):
+        layer = tower.head.weights["dense"]["output"]
+        return dataclasses.replace(tower, head=linear_head(-layer["kernel"], -layer["bias"]))
+
+    return lambda model: dataclasses.replace(
+        model, towers={name: negate(tower) for name, tower in model.towers.items()}
+    )

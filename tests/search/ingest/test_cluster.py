@@ -7,15 +7,16 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from rdcmh_jax.search.ingest import items, sources, updating
+from rdcmh_jax.search.ingest import items, planning, sources, updating
 
-distributed = pytest.importorskip("distributed")
+dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -31,6 +32,15 @@ def hooked(model, shard):
     {statement}
     return encoding.encode_shard(model, shard)
 cluster.encode_shard = hooked
+"""
+KILLED = """
+import sys
+from rdcmh_jax.model.model import load_model
+from rdcmh_jax.search.ingest import cluster
+with cluster.connected(sys.argv[1]) as client:
+    cluster._share(client, load_model(sys.argv[2]))
+    print("shared", flush=True)
+    sys.stdin.read()
 """
 
 
@@ -110,8 +120,38 @@ def test_tables_archives_and_features_are_sent_too(job, run, contents, sign_mode
         sign_model.save("model", overwrite=True)
 
 
-def test_a_stopped_job_goes_on_from_its_finished_shards(job, contents, monkeypatch, put, run):
-    plan, write, planned, ahead = updating.Update._plan, updating.Update._write, [], []
+def test_embeddings_are_sent_in_large_shards_with_no_raw_warning(job, run, contents, cluster):
+    np.save("e.npy", np.random.default_rng(0).normal(size=(40, 64)))
+    with (
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1kB"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("error", UserWarning)
+        run("index e.npy --bits 16 --out far --dask", cluster[0].scheduler.address)
+    run("index e.npy --bits 16 --out near")
+    assert contents("far") == contents("near") and len(job.encoded()) == 1
+
+
+def test_a_job_that_is_killed_leaves_no_model_behind(job, cluster, start):
+    def models():
+        held = client.run(lambda dask_worker: list(dask_worker.plugins))
+        return str(
+            [held, client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.worker_plugins))]
+        )
+
+    client = cluster[0]
+    process = start("-c", KILLED, client.scheduler.address, os.path.abspath("model"), stdin=subprocess.PIPE)
+    assert process.stdout.readline() == "shared\n", process.stderr.read()
+    assert models().count("rdcmh-model") == 3
+    process.kill()
+    deadline = time.monotonic() + 60
+    while "rdcmh-model" in models():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_a_stopped_job_goes_on_from_its_finished_items(job, contents, monkeypatch, put, run):
+    plan, write, planned, ahead = planning.Planner.plan, updating.Update._write, [], []
 
     def write_six(*arguments):
         ahead.append(len(planned) - len(ahead))
@@ -120,15 +160,13 @@ def test_a_stopped_job_goes_on_from_its_finished_shards(job, contents, monkeypat
         write(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(updating.Update, "_plan", lambda *arguments: planned.append(1) or plan(*arguments))
+        patch.setattr(planning.Planner, "plan", lambda *arguments: planned.append(1) or plan(*arguments))
         patch.setattr(updating.Update, "_write", write_six)
         job("--data", "photos", status=130)
     assert max(ahead) <= 5, "two shards a thread are held, however many there are"
-    finished = list(Path("there").glob("shards-*/*.json"))
-    assert len(finished) >= 7
     put("photos/00.png", "blue")
     run("index --workdir model --data photos --out here --overwrite")
-    assert f"Went on from {len(finished) - 1} finished shard(s)" in job("--data", "photos")
+    assert "Went on from 26 items" in job("--data", "photos")
     assert contents("there") == contents("here")
 
 

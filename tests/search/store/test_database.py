@@ -1,6 +1,7 @@
 """A reader with no write access, while the owner writes."""
 
 import os
+import sqlite3
 import subprocess
 import sys
 import tempfile
@@ -105,3 +106,42 @@ def test_a_rebuild_is_not_called_damage(reader, tmp_path, colour_model):
 )
 def test_addresses_name_no_host(path, address):
     assert sqlite_address(path) == address
+
+
+# Counts the items where no file can grow, as on a full disk. A writer may be killed first, leaving its log.
+FULL_DISK = """
+import os, resource, sys
+from pathlib import Path
+from rdcmh_jax.search.store import rows
+from rdcmh_jax.search.store.database import Database
+
+if sys.argv[2] == "with a log":
+    if not os.fork():
+        import sqlite3
+        connection = sqlite3.connect(Path(sys.argv[1], "items.sqlite"), isolation_level=None)
+        connection.execute("UPDATE state SET items = 7")
+        os._exit(0)
+    os.wait()
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+for _ in range(2):
+    with Database(Path(sys.argv[1])).reading() as connection:
+        print(rows.count_items(connection))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on the size of files")
+@pytest.mark.parametrize(("state", "count"), [("at rest", "3"), ("with a log", "7")])
+def test_a_full_disk_is_read(shop, tmp_path, start, state, count):
+    shop.close()
+    folder = tmp_path / "shop"
+    out, err = start("-c", FULL_DISK, folder / read_manifest(folder).data, state).communicate()
+    assert out.split() == [count, count], err
+
+
+def test_closing_also_closes_a_connection_that_is_in_use(reader, monkeypatch):
+    monkeypatch.undo()
+    with reader.reading() as connection:
+        reader.close()
+        assert rows.count_items(connection) == 3
+    with pytest.raises(sqlite3.ProgrammingError, match="closed"):
+        rows.count_items(connection)
