@@ -10,7 +10,7 @@ from rdcmh_jax.printing import printable
 from rdcmh_jax.search.query import fusion
 from rdcmh_jax.search.query.encoding import Probe
 from rdcmh_jax.search.query.fusion import Order
-from rdcmh_jax.search.query.matching import Matches
+from rdcmh_jax.search.query.matching import Matches, Scope
 from rdcmh_jax.search.query.measures import Measure, choose_measure
 from rdcmh_jax.search.query.request import DEPTH, Options
 from rdcmh_jax.search.query.results import Answer, Hit, as_hit
@@ -106,20 +106,19 @@ class Search:
 
     def _answer(self, probe: Probe, nearest: Ranking | None) -> Answer:
         measure, options, outputs = self._measure, self._options, probe.outputs
-        matches, ignored = self._match(probe) if self._is_typed else (None, list(probe.unknown))
+        order = _NOTHING if outputs is None or nearest is None else fusion.by_codes(measure, outputs, nearest)
+        matches, ignored = self._match(probe, order.rows) if self._is_typed else (None, list(probe.unknown))
         near = -np.inf
-        if outputs is None or nearest is None:
+        if outputs is None:
             bits = self._snapshot.manifest.bits
             order = fusion.by_words(measure.codes, matches, self._depth, bits) if matches else _NOTHING
-        else:
-            order = fusion.by_codes(measure, outputs, nearest)
-            if matches:
-                near = order.distances[: self._end].max(initial=near)
-                order = fusion.with_words(measure, outputs, order, matches, self._depth, self._weak_score)
-            elif probe.digest and options.rerank:
-                own = rows.rows_with_picture(self._connection, probe.digest)
-                is_alone = probe.source == self._target and not probe.is_modified
-                order = fusion.with_own_file(measure, outputs, order, own, is_alone) if own else order
+        elif matches:
+            near = order.distances[: self._end].max(initial=near)
+            order = fusion.with_words(measure, outputs, order, matches, self._depth, self._weak_score)
+        elif probe.digest and options.rerank:
+            own = rows.rows_with_picture(self._connection, probe.digest)
+            is_alone = probe.source == self._target and not probe.is_modified
+            order = fusion.with_own_file(measure, outputs, order, own, is_alone) if own else order
         if probe.row is not None and probe.source == self._target:
             order = order.take(order.rows != probe.row)
         notes = self._notes(probe, order, ignored)
@@ -132,14 +131,14 @@ class Search:
         hits = self._hits(probe, order.take(slice(options.offset, self._end)), near)
         return Answer(hits, self._target, " ".join(notes))
 
-    def _match(self, probe: Probe) -> tuple[Matches | None, list[str]]:
+    def _match(self, probe: Probe, nearest: np.ndarray) -> tuple[Matches | None, list[str]]:
         allowed = self._selection and self._selection.passes
         coded = self._measure.codes.rows
         if self._options.target and len(coded) < self._snapshot.items:
             allowed = np.zeros(self._snapshot.size, bool)
             allowed[coded] = True
         with self._snapshot.matcher(self._connection) as matcher:
-            return matcher.match(probe.text or "", probe.unknown, allowed, self._depth)
+            return matcher.match(probe.text or "", probe.unknown, Scope(allowed, nearest, self._depth))
 
     def _hits(self, probe: Probe, page: Order, near: float) -> list[Hit]:
         """Reads a page's items. A hit with words was found by its code too if that is as `near` as this."""

@@ -1,5 +1,6 @@
 """Makes one order of the nearest codes, the items whose words match, and the query picture's own file."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -80,33 +81,25 @@ def with_words(
     all the words itself. Words only ever move an item up.
     """
     span, chance = measure.scale(outputs)
-    if measure.is_cosine:
-        matches = matches._replace(points=matches.points * matches.has_all)
-    else:
-        matches = matches._replace(shares=matches.shares * matches.in_name)
+    points = matches.points * matches.has_all if measure.is_cosine else matches.points
+    is_lifted = points == 0 if measure.is_cosine else matches.in_name
     nearest = float(order.distances[0]) if len(order.rows) else chance
     line = nearest + PLAIN_SHARE * (chance - nearest) if weak_score is None else 1 - weak_score
-    top = matches.points.max()
+    top = points.max()
 
-    def fused(apart: np.ndarray, points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return apart - NEARLY * shares * np.maximum(apart - line, 0) + span * (top - points)
-
-    def measured(rows: np.ndarray, fine: bool) -> np.ndarray:
-        places, coded = measure.codes.locate(rows)
-        distances = np.full(len(rows), np.nan)
-        distances[coded] = (measure.fine if fine else measure.rough)(outputs, places[coded])
-        return distances
-
-    listed = matches
-    if len(listed.rows) > depth:
-        rough = fused(_or(measured(listed.rows, False), chance), listed.points, listed.shares)
-        listed = listed.take(best(np.arange(len(rough)), rough, depth)[0])
-    others = np.setdiff1d(listed.rows, order.rows, assume_unique=True)
-    rows, apart = np.append(order.rows, others), np.append(order.distances, measured(others, True))
+    listed = matches.rows
+    if len(listed) > depth:
+        rough = _measured(measure.codes, measure.rough, outputs, listed, chance)
+        if is_lifted.any():
+            rough = _lifted(rough, matches.shares * is_lifted, line)
+        listed, _ = best(listed, rough - span * points, depth)
+    others = np.setdiff1d(listed, order.rows, assume_unique=True)
+    rows = np.append(order.rows, others)
+    apart = np.append(order.distances, _measured(measure.codes, measure.fine, outputs, others, np.nan))
     places, has_words = locate(matches.rows, rows)
-    distances = fused(
-        _or(apart, chance), matches.points[places] * has_words, matches.shares[places] * has_words
-    )
+    shares = matches.shares[places] * (is_lifted[places] & has_words)
+    lifted = _lifted(np.where(np.isnan(apart), chance, apart), shares, line)
+    distances = lifted + span * (top - points[places] * has_words)
     return Order(rows, distances, apart, has_words).take(np.lexsort((rows, distances)))
 
 
@@ -126,6 +119,22 @@ def with_own_file(measure: Measure, outputs: np.ndarray, order: Order, own: list
     return joined.take(np.argsort(joined.distances, kind="stable"))
 
 
-def _or(distances: np.ndarray, chance: float) -> np.ndarray:
-    """Gives an item with no code the distance of chance."""
-    return np.where(np.isnan(distances), chance, distances)
+def _measured(
+    codes: Codes,
+    distances_of: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    outputs: np.ndarray,
+    rows: np.ndarray,
+    without_code: float,
+) -> np.ndarray:
+    places, coded = codes.locate(rows)
+    if len(rows) and coded.all():
+        return distances_of(outputs, places)
+    distances = np.full(len(rows), without_code, np.float64)
+    if coded.any():
+        distances[coded] = distances_of(outputs, places[coded])
+    return distances
+
+
+def _lifted(distances: np.ndarray, shares: np.ndarray, line: float) -> np.ndarray:
+    """Moves each distance that is beyond the line by its share of the way towards it."""
+    return distances - NEARLY * shares * np.maximum(distances - line, 0)

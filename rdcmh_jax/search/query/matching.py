@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Collection, Iterable
 from enum import IntEnum
 from sqlite3 import Connection
@@ -16,6 +15,9 @@ from rdcmh_jax.search.store.words import look_up
 
 MAX_WORDS = 64
 MAX_PHRASES = 16
+MANY_MATCHES = 20_000
+"""Above this, only the items with the most and rarest words are scored, and those near the query by code."""
+_SAMPLE_STEP = 53
 SOME_WORDS = 0.5
 """The factor for an item that lacks a word. At 1, "red bag" finds an orange bag before a red handbag."""
 
@@ -32,6 +34,8 @@ class Level(IntEnum):
 
 _POINTS = np.array([0, 0, 0.5, 1, 1])
 """What a word counts for at each level."""
+_COMPLETE_POINTS = np.array([0, 0, 0, 2, 2.5])
+"""The points of an item that has every word at a level, or a higher one."""
 _WHOLE_PARTS = (terms.LATER_FIELD_PART, terms.FIRST_FIELD_PART, terms.LATER_PART, terms.FIRST_PART)
 _LEAST_POINTS, _ADDED_POINTS = np.array([0, 0.75, 1, 0, 0]), np.array([0, 0, 0, 1, 2])
 """What the query is worth as no whole part, and as one with each of those tags."""
@@ -51,9 +55,6 @@ class Matches(NamedTuple):
     has_all: np.ndarray
     in_name: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> "Matches":
-        return Matches(*(each[chosen] for each in self))
-
 
 class Word(NamedTuple):
     """A word of the query, with its `Level` in every row, and the number of items that have it."""
@@ -62,19 +63,24 @@ class Word(NamedTuple):
     items: int
 
 
+class Scope(NamedTuple):
+    """The rows that a search needs: of those `allowed`, the `nearest` by code and `enough` of the best."""
+
+    allowed: np.ndarray | None
+    nearest: np.ndarray
+    enough: int
+
+
 class Matcher:
     """Looks typed queries up in the table of words of `items` items, whose rows are under `size`."""
 
     def __init__(self, connection: Connection, items: int, size: int) -> None:
         self._connection, self._items, self._size = connection, items, size
 
-    def match(
-        self, text: str, unknown: Collection[str], allowed: np.ndarray | None, enough: int
-    ) -> tuple[Matches | None, list[str]]:
-        """Returns the matches among the `allowed` rows, and the words that were ignored.
+    def match(self, text: str, unknown: Collection[str], scope: Scope) -> tuple[Matches | None, list[str]]:
+        """Returns the matches, if there are any, and the words that were ignored.
 
         A word is ignored, as if it had not been typed, if it is `unknown` to the model and no item has it.
-        If `enough` items have all the words in their text, the others are left out.
         """
         parts = terms.parts_of(terms.without_suffix(text.strip()))
         typed = list(dict.fromkeys(word for part in parts for word in part))
@@ -87,7 +93,7 @@ class Matcher:
         dropped = set(ignored)
         parts = [kept for part in parts if (kept := [word for word in part if word not in dropped])]
         names_lead = any(word in unknown or _is_code(word) for word in words)
-        matches = self._scored(words, parts, allowed, enough, names_lead)
+        matches = self._scored(list(words.values()), parts, scope, names_lead)
         return matches if len(matches.rows) else None, ignored
 
     def having(self, phrases: Iterable[str]) -> np.ndarray:
@@ -115,52 +121,35 @@ class Matcher:
             words[word] = Word(levels, int(np.count_nonzero(levels)))
         return words, ignored
 
-    def _scored(
-        self,
-        words: dict[str, Word],
-        parts: list[list[str]],
-        allowed: np.ndarray | None,
-        enough: int,
-        names_lead: bool,
-    ) -> Matches:
+    def _scored(self, words: list[Word], parts: list[list[str]], scope: Scope, names_lead: bool) -> Matches:
         """Gives the points that docs/search.md lists.
 
         `names_lead` is for a query that no picture can plainly show, as it has a number or a word that the
         model lacks. An item with all its words then gets points for those in its name too.
         """
-        least = _least(words.values())
-        rows = _rows(least >= Level.TEXT.value, allowed)
-        if len(rows) >= enough:
-            points, shares, in_name = np.empty(len(rows)), np.ones(len(rows)), np.zeros(len(rows), bool)
+        least = _least(words)
+        complete = _among(least >= Level.TEXT.value, scope.allowed)
+        if np.count_nonzero(complete) >= scope.enough:  # They all come before any other.
+            rows = np.flatnonzero(complete)
+            least, shares, in_name = least.take(rows), np.ones(len(rows)), np.zeros(len(rows), bool)
+            points = _COMPLETE_POINTS.take(least)
         else:
-            rows = _rows(functools.reduce(np.maximum, [word.levels for word in words.values()]) > 0, allowed)
-            points, shares, in_name = self._partial_points(list(words.values()), rows)
-        least = least[rows]
-        complete, has_all = least >= Level.TEXT.value, least >= Level.FIELD.value
-        if names_lead:
-            points[least == Level.NAME.value] += 0.5
-            has_all = least > 0
-        points = np.where(complete, 2 + 0.5 * (least == Level.AS_TYPED.value), points)
+            weights = np.log1p(self._items / np.maximum([word.items for word in words], 1))
+            weights /= weights.sum()
+            rows = _leading_rows(words, weights, scope)
+            points, shares, in_name = _partial_points(words, weights, rows)
+            least = least.take(rows)
+            points = np.maximum(points, _COMPLETE_POINTS.take(least))
+            if names_lead:
+                points[least == Level.NAME.value] += 0.5
+        has_all = least >= (Level.NAME if names_lead else Level.FIELD).value
         if has_all.any() and sum(map(len, parts)) <= terms.MAX_PART_WORDS:
-            marks = self._whole_parts(parts)[rows]
+            marks = self._whole_parts(parts).take(rows)
             whole = np.flatnonzero(has_all & (marks > 0))
-            marks = marks[whole]
-            points[whole] = np.maximum(points[whole] + _ADDED_POINTS[marks], _LEAST_POINTS[marks])
+            points[whole] = np.maximum(
+                points[whole] + _ADDED_POINTS[marks[whole]], _LEAST_POINTS[marks[whole]]
+            )
         return Matches(rows, points, shares, has_all, in_name)
-
-    def _partial_points(self, words: list[Word], rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Returns the rows' `points`, `shares` and `in_name`. Rarer words weigh more."""
-        weights = np.log1p(self._items / np.maximum([word.items for word in words], 1))
-        (points, shares), (lacks, in_name) = np.zeros((2, len(rows))), np.zeros((2, len(rows)), bool)
-        for word, weight in zip(words, weights / math.fsum(weights), strict=True):
-            if word.items:
-                levels = word.levels[rows]
-                points += (weight * _POINTS).take(levels)
-                shares += weight * (levels > 0)
-                lacks |= levels == 0
-                in_name |= levels == Level.NAME.value
-        factors = np.where(lacks, SOME_WORDS, 1)
-        return points * factors, shares * factors, in_name
 
     def _whole_parts(self, parts: list[list[str]]) -> np.ndarray:
         """Marks the rows that have all the query's parts whole, by a tag's number in `_WHOLE_PARTS`."""
@@ -187,8 +176,37 @@ def _least(words: Iterable[Word]) -> np.ndarray:
     return functools.reduce(np.minimum, [word.levels for word in words])
 
 
-def _rows(chosen: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
-    return np.flatnonzero(chosen if allowed is None else chosen & allowed)
+def _among(values: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
+    return values if allowed is None else values * allowed
+
+
+def _leading_rows(words: list[Word], weights: np.ndarray, scope: Scope) -> np.ndarray:
+    """Returns the rows that have any word. Of very many, it leaves out those with only the commonest."""
+    totals = np.zeros(len(words[0].levels), np.uint8)
+    for word, weight in zip(words, weights, strict=True):
+        totals += (word.levels > 0).view(np.uint8) * np.uint8(1 + weight * (255 - MAX_WORDS))
+    totals = _among(totals, scope.allowed)
+    if np.count_nonzero(totals) > max(MANY_MATCHES, 10 * scope.enough):
+        sample = np.sort(totals[::_SAMPLE_STEP], kind="stable")
+        leading = totals >= max(sample[-1 - 5 * scope.enough // _SAMPLE_STEP], 1)
+        if np.count_nonzero(leading) >= scope.enough:
+            leading[scope.nearest] = totals[scope.nearest] > 0
+            return np.flatnonzero(leading)
+    return np.flatnonzero(totals > 0)
+
+
+def _partial_points(words: list[Word], weights: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Returns the rows' `points`, `shares` and `in_name`, for words whose `weights` add up to 1."""
+    (points, shares), (lacks, in_name) = np.zeros((2, len(rows))), np.zeros((2, len(rows)), bool)
+    for word, weight in zip(words, weights, strict=True):
+        if word.items:
+            levels = word.levels.take(rows)
+            points += (weight * _POINTS).take(levels)
+            shares += weight * (levels > 0)
+            lacks |= levels == 0
+            in_name |= levels == Level.NAME.value
+    factors = np.where(lacks, SOME_WORDS, 1)
+    return points * factors, shares * factors, in_name
 
 
 def _is_code(word: str) -> bool:

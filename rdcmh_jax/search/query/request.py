@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
@@ -33,10 +33,9 @@ class Query:
             raise RdcmhError("Give one query: a picture, a vector or an id, with or without words; or words.")
         if self.avoid is not None:
             object.__setattr__(self, "avoid", as_tuple(self.avoid))
-        if not all(
-            isinstance(each, str) for each in ("" if self.text is None else self.text, *(self.avoid or ()))
-        ):
-            raise RdcmhError("Give the words of a query, and the words to avoid, as strings.")
+        for words in self.avoid or () if self.text is None else (self.text, *(self.avoid or ())):
+            if not isinstance(words, str):
+                raise RdcmhError("Give the words of a query, and the words to avoid, as strings.")
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,7 @@ class Options:
     labels: str | Iterable[str] | None = None
     where: str | Iterable[str] | None = None
     max_pixels: int | None = None
+    filter: Filter | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         check_count("k", self.k, 1)
@@ -63,16 +63,12 @@ class Options:
         score = self.min_score
         if score is not None and not (isinstance(score, Real) and math.fabs(score) <= 1):
             raise RdcmhError(f"`min_score` is a cosine, from -1 to 1, not {score!r:.40}.")
-        for name in ("labels", "where"):
-            if (given := getattr(self, name)) is not None:
-                object.__setattr__(self, name, as_tuple(given))
-        _ = self.filter  # A condition that cannot be read is refused here.
-
-    @property
-    def filter(self) -> Filter | None:
-        return make_filter(self.labels, self.where)
+        if self.labels is not None or self.where is not None:
+            object.__setattr__(self, "labels", as_tuple(self.labels))
+            object.__setattr__(self, "where", as_tuple(self.where))
+            object.__setattr__(self, "filter", make_filter(self.labels, self.where))
 
 
 def check_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, int | Integral) or int(value) < least:
+    if not (type(value) is int or isinstance(value, Integral)) or int(value) < least:
         raise RdcmhError(f"{name} must be a whole number of {least} or more, not {value!r:.40}.")

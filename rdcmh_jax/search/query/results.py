@@ -28,7 +28,7 @@ class Item:
     digest: str | None = None
 
 
-@dataclass(frozen=True)
+@dataclass  # Not frozen, which would make ten hits cost a tenth of a scan of a million codes.
 class Hit:
     """An item that a search found, through its code in `modality` or through its own words.
 

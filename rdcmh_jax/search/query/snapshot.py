@@ -60,6 +60,7 @@ class Snapshot:
         self.last_sorted: tuple[str, np.ndarray] | None = None
         self._make_scan = make_scan
         self._codes: dict[str, Codes] = {}
+        self._blocks: dict[tuple[str, int], tuple[np.ndarray, np.ndarray] | None] = {}
         self._columns = Columns()
         self._selections: dict[Filter, Selection] = {}
         self._copied_words: Connection | None = None
@@ -79,7 +80,11 @@ class Snapshot:
     def code(self, connection: Connection, modality: str, row: int) -> np.ndarray | None:
         """Returns one item's code, or None if it has none in this modality."""
         if (loaded := self._codes.get(modality)) is None:
-            return rows.read_code(connection, modality, row) if self.counts.get(modality) else None
+            block, place = divmod(row, rows.BLOCK)
+            if (modality, block) not in self._blocks:  # Kept, as a block's checksum covers it whole.
+                self._blocks[modality, block] = rows.read_block(connection, modality, block)
+            found = self._blocks[modality, block]
+            return found[1][place] if found and found[0][place] else None
         place = int(loaded.rows.searchsorted(np.uint32(row)))
         is_there = place < len(loaded.rows) and loaded.rows[place] == row
         return loaded.scan.codes(np.array([place]))[0] if is_there else None

@@ -44,6 +44,8 @@ class Planes:
     def words(self, places: np.ndarray) -> np.ndarray:
         """Returns the codes at `places`, as (places, words)."""
         places = np.asarray(places, np.intp)
+        if self.width == 1:
+            return self.blocks.take(places)[:, None]
         firsts = places // BLOCK * (self.width * BLOCK) + places % BLOCK
         return self.blocks.take(firsts[:, None] + BLOCK * np.arange(self.width))
 

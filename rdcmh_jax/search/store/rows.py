@@ -80,26 +80,28 @@ def rows_with_picture(connection: Connection, digest: str) -> list[int]:
 
 def read_items(connection: Connection, rows: Sequence[int]) -> list[dict[str, Any]]:
     """Returns each row's details, with its id added under "id"."""
-    found = {}
+    items = []
     for start in range(0, len(rows), 900):
         part = rows[start : start + 900]
-        query = f"SELECT row, id, details, checksum FROM items WHERE row IN ({','.join('?' * len(part))})"
+        # Unlike IN, a join needs no temporary table, and keeps the rows' order.
+        query = f"""SELECT column1, id, details, checksum
+            FROM (VALUES (?){",(?)" * (len(part) - 1)}) LEFT JOIN items ON row = column1"""
         stored = connection.execute(query, part).fetchall()
-        for each in stored:
-            checksums.check_item(*each)
+        for row, name, details, checksum in stored:
+            if name is None:
+                raise checksums.Mismatch(f"the item in row {row} is missing", is_item=True)
+            checksums.check_item(row, name, details, checksum)
         # One call parses them all in a third of the time.
         parsed = parse_details(f"[{','.join([each[2] or '{}' for each in stored])}]")
         for each, item in zip(stored, parsed, strict=True):
-            item["id"], found[each[0]] = each[1], item
-    try:
-        return [found[row] for row in rows]
-    except KeyError as error:
-        raise checksums.Mismatch(f"the item in row {error} is missing", is_item=True) from error
+            item["id"] = each[1]
+        items += parsed
+    return items
 
 
 def check_items(connection: Connection) -> None:
     """Checks every item against its checksum, for a caller that reads details through SQL."""
-    for each in connection.execute("SELECT row, id, details, checksum FROM items WHERE details NOTNULL"):
+    for each in connection.execute("SELECT row, id, details, checksum FROM items"):
         checksums.check_item(*each)
 
 
@@ -123,7 +125,7 @@ def read_thumbnail(connection: Connection, name: str) -> bytes | None:
 
 def read_code(connection: Connection, modality: str, row: int) -> np.ndarray | None:
     block, place = divmod(row, BLOCK)
-    found = _read_block(connection, modality, block)
+    found = read_block(connection, modality, block)
     return found[1][place] if found and found[0][place] else None
 
 
@@ -151,7 +153,7 @@ def read_all(
     """Yields every item's id, details and code in each modality, in the index's order."""
     items = connection.execute("SELECT row, id, details, checksum FROM items ORDER BY row")
     for block, inside in itertools.groupby(items, lambda item: item[0] // BLOCK):
-        blocks = [_read_block(connection, modality, block) for modality in modalities]
+        blocks = [read_block(connection, modality, block) for modality in modalities]
         for row, name, details, checksum in inside:
             checksums.check_item(row, name, details, checksum)
             place = row % BLOCK
@@ -227,7 +229,7 @@ def set_codes(connection: Connection, modality: str, rows: np.ndarray, new: np.n
     """Sets the rows' codes in one modality, or clears them if `new` is None."""
     blocks, places = np.divmod(rows, BLOCK)
     for block in np.unique(blocks).tolist():
-        if found := _read_block(connection, modality, block):
+        if found := read_block(connection, modality, block):
             present, codes = found[0], found[1].copy()
         elif new is not None:
             present, codes = np.zeros(BLOCK, np.uint8), np.zeros((BLOCK, new.shape[1]), np.uint8)
@@ -243,7 +245,8 @@ def set_codes(connection: Connection, modality: str, rows: np.ndarray, new: np.n
             connection.execute("INSERT INTO codes VALUES (?, ?, ?, ?, ?, ?)", values)
 
 
-def _read_block(connection: Connection, modality: str, block: int) -> tuple[np.ndarray, np.ndarray] | None:
+def read_block(connection: Connection, modality: str, block: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Returns which rows of a block have a code, and a code for every row. An empty block gives None."""
     found = connection.execute(_BLOCK_QUERY, [modality, block]).fetchone()
     return found and _unpack(*found)
 

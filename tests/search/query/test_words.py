@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from rdcmh_jax import Index, RdcmhError
 from rdcmh_jax.search.index import Query
-from rdcmh_jax.search.query import answers, searcher
+from rdcmh_jax.search.query import answers, matching, searcher
 from rdcmh_jax.search.store import words
 from rdcmh_jax.search.store.folder import write_lock
 
@@ -110,6 +110,17 @@ def test_the_first_k_are_the_start_of_the_whole_ranking(tmp_path, colour_model, 
     monkeypatch.setattr(answers, "DEPTH", 1)  # Fewer candidates than matches, as in a large index.
     for k in (1, 7, 50):
         assert index.search(text="red wool hat", k=k) == whole[:k]
+
+
+def test_very_many_partial_matches_are_cut_to_those_that_can_lead(tmp_path, colour_model, monkeypatch):
+    rng, index = np.random.default_rng(0), Index.create(tmp_path, colour_model)
+    pool, shares = ["red", "green", "blue", "hat", "wool", "silk"], [0.2, 0.2, 0.2, 0.3, 0.08, 0.02]
+    index.add(range(400), text=[" ".join(rng.choice(pool, 2, p=shares)) for _ in range(400)])
+    monkeypatch.setattr(answers, "DEPTH", 5)
+    whole = index.search(text="red hat wool silk", k=5)
+    monkeypatch.setattr(matching, "MANY_MATCHES", 0)
+    monkeypatch.setattr(matching, "_SAMPLE_STEP", 3)
+    assert index.search(text="red hat wool silk", k=5) == whole
 
 
 def test_the_table_follows_random_changes(tmp_path, colour_model, monkeypatch):
