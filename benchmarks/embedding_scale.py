@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rdcmh_jax.cores import count_cores
+from rdcmh_jax.cores import usable_cores
 
 ROWS_AT_ONCE = 20_000
 
@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("--bits", type=int, default=256)
     parser.add_argument("--folder", type=Path, help="keeps the generated files here, to use them again")
     args = parser.parse_args()
-    print(f"{args.width} numbers, {args.bits} bits, {count_cores()} cores.\n")
+    print(f"{args.width} numbers, {args.bits} bits, {usable_cores()} cores.\n")
     print("| Items | Seconds | Seconds a million | Peak memory, GB | On disk, GB |\n|--:|--:|--:|--:|--:|")
     for items in args.items:
         with tempfile.TemporaryDirectory(dir=args.folder) as top:
