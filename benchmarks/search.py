@@ -73,6 +73,10 @@ def race(index: Index, codes: np.ndarray, queries: np.ndarray, args: argparse.Na
     if not args.bare:
         searches |= {
             "Typed, with words": lambda number: index.search(text=typed[number], k=k),
+            "Typed, the commonest word": lambda _: index.search(text=WORDS[0], k=k),
+            "Typed, the two commonest and a third": lambda number: index.search(
+                text=f"{WORDS[0]} {WORDS[1]} {WORDS[100 + number]}", k=k
+            ),
             "By id, a filter that keeps 1%": lambda number: index.search(
                 id=number, target="image", k=k, labels="7"
             ),
