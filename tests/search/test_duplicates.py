@@ -69,7 +69,7 @@ def test_many_copies_make_one_group_and_a_slow_film_does_not():
 def test_the_command_lists_copies_and_looks_at_the_files_for_what_thumbnails_hide(
     rdcmh, tiny_siglip, tmp_path
 ):
-    photos, folder, large = tmp_path / "photos", tmp_path / "index", scene(1, (1600, 1200))
+    photos, folder, large = tmp_path / "photos", tmp_path / "index", scene(1, (1603, 1201))
     photos.mkdir()
     pictures = {"a.png": scene(0), "a small.jpg": saved(scene(0), 0.5), "a too.png": scene(0), "b.png": large}
     pictures |= {"b small.jpg": saved(large, 0.6), "b blink.png": marked(large, 3)}
@@ -77,15 +77,16 @@ def test_the_command_lists_copies_and_looks_at_the_files_for_what_thumbnails_hid
     for name, picture in pictures.items():
         picture.save(photos / name, quality=90, compress_level=1)
     assert rdcmh("index", photos, "--out", folder, "--model", tiny_siglip)[0] == 0
-    expected = [["a small.jpg", "a too.png", "a.png"], ["b small.jpg", "b.png"]]
+    expected = [["a", "a small", "a too"], ["b", "b small"]]
     status, out, _ = rdcmh("duplicates", folder, "--json")
     assert status == 0 and list(map(sorted, json.loads(out))) == expected
-    assert [sorted(group.splitlines()) for group in rdcmh("duplicates", folder)[1].split("\n\n")] == expected
+    lines = [line.split() for line in rdcmh("duplicates", folder)[1].splitlines()]
+    assert len(lines) == 7 and ["2", "b", "1603", "1201", str(photos / "b.png")] in lines
 
     photos.rename(tmp_path / "unplugged")
     with Index.open(folder) as index:
         assert [len(group) for group in index.duplicates()] == [3, 3]
-        index.remove(list(pictures))
+        index.remove([name[:-4] for name in pictures])
         assert index.duplicates() == []
 
 
