@@ -91,28 +91,23 @@ def coding_problem(
 
 
 @jax.jit
-def coding_error(problem: Problem, codes: Float[Array, "n bits"]) -> Float[Array, " n"]:
-    """Returns each code's error, less a constant of its item."""
-    plain = jnp.sum(codes * (matmul(codes, problem.gram) - 2 * problem.targets), axis=1)
-    return plain + (problem.goals - jnp.sum(codes * problem.aims, axis=1)) ** 2
-
-
-@jax.jit
-def b_step(problem: Problem, codes: Float[Array, "n bits"], softness: float = 0.0) -> Float[Array, "n bits"]:
+def b_step(problem: Problem, codes: Float[Array, "n bits"]) -> Float[Array, "n bits"]:
     """Sets each bit in turn to the sign that gives the lower error, so the error never rises.
-
-    With a `softness` of 1, a bit takes its best value between -1 and 1 instead. Less pushes it to the ends.
 
     >>> problem = Problem(jnp.eye(2), jnp.array([[0.5, -0.1]]), jnp.zeros((1, 2)), jnp.zeros(1))
     >>> b_step(problem, jnp.ones((1, 2))).tolist()
     [[1.0, -1.0]]
     """
-    return _sweeps(problem, codes, jnp.full(1, softness))
+    return _sweeps(problem, codes, jnp.zeros(1))
 
 
 @partial(jax.jit, static_argnames="sweeps")
 def choose_codes(problem: Problem, *, sweeps: int) -> Float[Array, "n bits"]:
-    """Finds codes of low error by B steps that harden gradually, which escapes most poor local minima."""
+    """Finds codes of low error by B steps that harden gradually, which escapes most poor local minima.
+
+    At a softness of 1, a bit moves towards its best value between -1 and 1. Less pushes it to the ends, and
+    the last two sweeps are plain B steps.
+    """
     bits = len(problem.gram)
     ridge = 0.05 * jnp.trace(problem.gram) / bits + 1e-30
     start = matmul(problem.targets, jnp.linalg.inv(problem.gram + ridge * jnp.eye(bits))).clip(-1, 1)

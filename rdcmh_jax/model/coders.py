@@ -1,4 +1,4 @@
-"""From real-valued outputs to stored codes: their signs, or a quantizer's words, behind one interface."""
+"""Coders turn real-valued outputs into stored codes. The third kind, `Hasher`, has a file of its own."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,24 +22,24 @@ class Coder(Protocol):
         """For ranking by inner product, what each value of each byte adds: (bytes, words, width)."""
 
     def encode(self, outputs: np.ndarray) -> np.ndarray:
-        """uint8 (items, code_bytes)."""
+        """Returns each item's code, as uint8 (items, code_bytes)."""
 
     def fuse(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
-        """One code an item, from its outputs in every modality."""
+        """Makes one code for each item from its outputs in every modality."""
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
-        """The outputs that the codes stand for, float32 (items, width)."""
+        """Returns the outputs that the codes stand for, float32 (items, width)."""
 
     def usage(self, codes: np.ndarray) -> np.ndarray:
-        """How well each part of a code is used: a bit's share of ones, or a book's share of words in use."""
+        """Returns each bit's share of ones, or each book's share of words in use."""
 
     def constant_bits(self, codes: np.ndarray) -> int:
-        """How many bits are the same in every code."""
+        """Counts the bits that are the same in every code."""
 
 
 @dataclass(frozen=True, eq=False)
 class SignCoder:
-    """A bit an output, as `np.packbits` lays them out. With `fusion_offset`, outputs are log-odds."""
+    """Keeps each output's sign, packed by `np.packbits`. With `fusion_offset`, outputs are log-odds."""
 
     bits: int
     fusion_offset: np.ndarray | None = None

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 METHOD = "rdh"
 DEFAULT_BITS = 256
 MAX_BITS = 4096
+MAX_WIDTH = 8192
 MIN_ROWS = 256
 """Fewer rows than this get a hasher that needs no data."""
 SAMPLE_ROWS = 20_000
@@ -145,7 +146,7 @@ class Hasher:
 
 def random_hasher(width: int, bits: int = DEFAULT_BITS, *, seed: int = 0) -> Hasher:
     """Makes a hasher for unit-length vectors that needs no data. Its decoder is a random rotation."""
-    _check_bits(bits)
+    _check_size(width, bits)
     normal = np.random.default_rng(seed).normal(size=(max(width, bits), min(width, bits)))
     frame = np.linalg.qr(normal)[0]
     decoder = (frame if bits >= width else frame.T) * (2 / np.pi / width) ** 0.5
@@ -170,7 +171,7 @@ def fit_hasher(
         triplets: whether to train the query head, which takes at least `MIN_TRIPLET_QUERIES` queries.
         seed: seeds the sample and the fit.
     """
-    _check_bits(bits)
+    _check_size(np.shape(embeddings)[-1], bits)
     rng = np.random.default_rng(seed)
     rows = _sample(embeddings, "item", None, rng)
     if queries is not None:
@@ -201,7 +202,7 @@ def _checked_rows(array: np.ndarray, what: str, width: int | None) -> np.ndarray
     """Rounds to float16, as an index keeps embeddings, so that a stored vector gets its original's code."""
     with np.errstate(over="ignore"):
         rows = np.asarray(array, np.float16)
-    if rows.ndim != 2 or rows.shape[1] != (width or rows.shape[1]) or not rows.shape[1]:
+    if rows.ndim != 2 or rows.shape[1] != (width or rows.shape[1]):
         wanted = f"{width} numbers" if width else "numbers"
         raise RdcmhError(f"The hasher takes a row of {wanted} for each {what}, not an array of {rows.shape}.")
     if not np.isfinite(rows).all():
@@ -209,6 +210,8 @@ def _checked_rows(array: np.ndarray, what: str, width: int | None) -> np.ndarray
     return rows
 
 
-def _check_bits(bits: int) -> None:
+def _check_size(width: int, bits: int) -> None:
+    if not 1 <= width <= MAX_WIDTH:
+        raise RdcmhError(f"An embedding must have 1 to {MAX_WIDTH:,} numbers, and these have {width:,}.")
     if not isinstance(bits, int | np.integer) or not 1 <= bits <= MAX_BITS:
         raise RdcmhError(f"`bits={bits}` is out of range. Give a whole number from 1 to {MAX_BITS:,}.")

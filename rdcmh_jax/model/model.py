@@ -69,7 +69,7 @@ class Model:
         return replace(self, bits=hasher.bits, hasher=hasher, **dict.fromkeys(OPTIONAL_ARRAYS))
 
     def encode(self, modality: str, items: Any) -> np.ndarray:
-        """A code for each item, as uint8 (items, ceil(bits / 8)) in the layout of `np.packbits`.
+        """Returns a code for each item, as uint8 (items, ceil(bits / 8)) in the layout of `np.packbits`.
 
         `items` are strings for text; paths, bytes, PIL images or uint8 arrays for images; and a dense or
         sparse array for features. One item alone counts as a list of one.
@@ -78,7 +78,7 @@ class Model:
         return np.concatenate([empty, *map(self.coder.encode, self._output_chunks(modality, items))])
 
     def outputs(self, modality: str, items: Any) -> np.ndarray:
-        """The real-valued outputs behind `encode`, as float32 (items, width)."""
+        """Returns the real-valued outputs behind `encode`, as float32 (items, width)."""
         empty = np.zeros((0, self.tower(modality).width), np.float32)
         return np.concatenate([empty, *self._output_chunks(modality, items)])
 
@@ -93,7 +93,7 @@ class Model:
                 tower.extractor.copy_files(Path(folder, COPIES))
 
     def parts(self) -> Parts:
-        """The settings and the arrays that are saved."""
+        """Returns the settings and the arrays that are saved."""
         towers = [tower.parts() for tower in self.towers.values()]
         arrays = {name: getattr(self, name) for name in OPTIONAL_ARRAYS if getattr(self, name) is not None}
         if self.parameters is not None:
@@ -115,7 +115,7 @@ class Model:
         return self.towers[modality]
 
     def knows(self, modality: str, texts: list[str]) -> np.ndarray:
-        """Whether each text has a word that the model can use."""
+        """Says whether each text has a word that the model can use."""
         return self.tower(modality).extractor.knows(Texts(texts))
 
     def _output_chunks(self, modality: str, items: Any) -> Iterator[np.ndarray]:

@@ -25,7 +25,7 @@ class Scaler:
         return cls(np.zeros(width, np.float32), np.ones(width, np.float32))
 
     def uncentred(self, features: Any) -> Any:
-        """The features whose cosine is Eq. 1's `s1`."""
+        """Returns the features whose cosine is Eq. 1's `s1`."""
         if not self.hellinger:
             return features / self.scale
         shares = features / (abs(features).sum(-1, keepdims=True) + 1e-30)
@@ -45,13 +45,13 @@ def register_with_jax() -> None:
 
 
 def sample_rows(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
-    """Evenly spaced rows, as many as statistics need: memory stays bounded at any size."""
+    """Returns as many evenly spaced rows as statistics need, so that memory stays bounded at any size."""
     stride = -(-len(rows) * matrix.shape[1] // SAMPLE_ENTRIES)
     return dense_rows(matrix, rows[::stride])
 
 
 def suggest_scaling(sample: np.ndarray) -> str:
-    """A square root for histograms, counts and tags, and standardizing for columns in different units."""
+    """Suggests a square root for histograms, counts and tags, and standardizing for mixed units."""
     totals, spread = sample.sum(axis=1), sample.std(axis=0)
     sums_to_constant = totals.std() < 0.02 * totals.mean()
     if sample.min() >= 0 and sample.shape[1] > 2 and (sums_to_constant or np.mean(sample == 0) > 0.3):

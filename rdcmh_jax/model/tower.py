@@ -97,7 +97,7 @@ class Tower:
         return items
 
     def output_chunks(self, modality: Modality, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """The rows' outputs, a chunk at a time, so that memory stays bounded."""
+        """Yields the rows' outputs, a chunk at a time, so that memory stays bounded."""
         for start in range(0, len(rows), CHUNK):
             chunk = rows[start : start + CHUNK]
             features = dense_rows(self.extractor.features(modality.take(chunk), quiet=True), slice(None))
