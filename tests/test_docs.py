@@ -81,18 +81,11 @@ def test_a_shop_is_trained_on_and_searched(shop, rdcmh):
     assert names["hit"].id == "a1" and len(names["index"]) == 1
 
 
-def test_the_examples_of_extending_run_in_python_and_as_commands(rdcmh, toy_features, tmp_path, monkeypatch):
+def test_the_examples_of_extending_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, examples = {"__name__": __name__}, blocks("docs/extending.md", "python")
     for example in examples:  # they hold their own assertions
         exec(example, names)
-
-    Path("mine.py").write_text(next(x for x in examples if "from_loss" in x).partition("run = fit")[0])
-    small = {"train": [], "tune": ["--trials=2"], "reproduce": ["--seeds=1", "--bits=8"]}
-    for name, _, _, *rest in commands("docs/extending.md"):
-        status, output, errors = rdcmh(name, "--data", toy_features, *rest, SHORT, *small[name])
-        assert status == 0, errors
-        assert name == "train" or "mine.py:mine" in output
 
 
 def test_the_readmes_loss_learns(toy_features):

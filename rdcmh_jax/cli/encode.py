@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from rdcmh_jax.cli.encoder_flags import add_encoders_flag, encoders_from
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("index", type=Path, metavar="INDEX", help="the index whose model encodes the query")
@@ -19,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="bits",
         help="default: bits. The embedding is a JSON list",
     )
+    add_encoders_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -29,4 +32,4 @@ def run(args: argparse.Namespace) -> None:
         kind, query = "features", read_vector(args.vector)
     else:
         kind, query = ("image", args.image) if args.text is None else ("text", args.text)
-    print(query_code(args.index, kind, query, args.source, args.format))
+    print(query_code(args.index, kind, query, args.source, args.format, encoders_from(args)))

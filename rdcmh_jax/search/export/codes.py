@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,19 @@ from rdcmh_jax.search.store.folder import Manifest
 logger = logging.getLogger(__name__)
 
 
-def query_code(folder: Path, kind: str, query: Any, source: str | None, form: str) -> str:
+def query_code(
+    folder: Path,
+    kind: str,
+    query: Any,
+    source: str | None,
+    form: str,
+    encoders: Mapping[str, Any] | None = None,
+) -> str:
     """Spells one query's code, or with the `form` "embedding" its vector.
 
     The query is of the `kind` "text", "image" or "features".
     """
-    build = CurrentBuild(folder)()
+    build = CurrentBuild(folder, encoders=encoders)()
     modality, model = build.source_for(kind, source, len(query) if kind == "features" else 0), build.model
     if form == "embedding" and not model.embeds:
         raise RdcmhError(f"The model of {folder} was trained to give codes alone. Leave out `format`.")
