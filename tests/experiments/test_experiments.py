@@ -24,9 +24,21 @@ from rdcmh_jax.experiments.setups import Planner
 from rdcmh_jax.experiments.store import Record
 from rdcmh_jax.methods import rdcmh
 from rdcmh_jax.runs import reuse as reusing
+from rdcmh_jax.runs.own_code import Learner
 from rdcmh_jax.runs.run import run_in_memory
 
 ONE = {"parts": ["main"], "methods": ["rdcmh"], "bits": [16], "seeds": 1}
+OWN_METHOD = """
+from rdcmh_jax import Method
+
+def first(rng, bits, labels):
+    return rng.normal(0, 0.1, (labels, bits))
+
+def loss(outputs, labels, parameters):
+    return parameters.sum()
+
+mine = Method.from_loss(loss, name="Mine", parameters=first)
+"""
 
 
 def write_data(path, *, seed=0, multi_label=False, third=False):
@@ -290,6 +302,40 @@ class TestMethods:
         file.unlink()
         text = reproduce(config, out, seeds=0).markdown
         assert "my.py:mine | **0.600** / **0.700** |" in text and "| rdcmh | 0.300 / 0.400 |" in text
+
+    def test_editing_the_first_parameters_runs_a_row_again_and_drops_its_old_scores(
+        self, config, out, trainer, tmp_path
+    ):
+        (file := tmp_path / "my.py").write_text(OWN_METHOD)
+        asked = ONE | {"methods": [f"{file}:mine"]}
+        assert (
+            "| Mine | 0.300 / 0.400 | 0.300 / 0.400 |"
+            in reproduce(config, out, **asked | {"bits": [16, 32]}).markdown
+        )
+        file.write_text(OWN_METHOD.replace("0.1", "0.2"))
+        trainer.score = lambda config: 0.6
+        assert "| Mine | 0.600 / 0.700 |\n" in reproduce(config, out, **asked).markdown
+
+    def test_runs_that_version_0_2_named_by_their_loss_are_kept_until_an_edit(
+        self, config, out, trainer, tmp_path, monkeypatch
+    ):
+        (file := tmp_path / "my.py").write_text(OWN_METHOD)
+        asked = ONE | {"methods": [f"{file}:mine"]}
+        with monkeypatch.context() as old:
+            old.setattr(Learner, "digest", property(lambda self: self.method.code_digest))
+            reproduce(config, out, **asked | {"bits": [16, 32]})
+        assert "| Mine | 0.300 / 0.400 | 0.300 / 0.400 |" in reproduce(config, out, **asked).markdown
+        assert len(trainer.calls) == len(list(out.glob("runs/*"))) == 2
+        file.write_text(OWN_METHOD.replace("0.1", "0.2"))
+        reproduce(config, out, **asked)
+        assert len(trainer.calls) == 3
+
+    def test_flipped_labels_are_a_part_that_methods_without_labels_share(self, config, out, trainer):
+        text = reproduce(
+            config, out, **ONE | {"parts": ["main", "noise"], "methods": ["dcmh", "ucch"]}
+        ).markdown
+        flipped = [(call.method, call.data.flipped_label_fraction) for call in trainer.calls]
+        assert flipped == [("dcmh", None), ("ucch", None), ("dcmh", 0.4)] and "labels flipped" in text
 
     def test_each_method_takes_its_own_defaults_from_the_config(self, config, out, trainer):
         asked = ONE | {"methods": ["rdcmh", "dcmh"]}

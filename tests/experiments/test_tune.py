@@ -196,6 +196,24 @@ def test_a_method_from_a_file_gets_the_general_space(config, tmp_path):
         tune(config, tmp_path / "out", trials=2)
 
 
+def test_trials_that_version_0_2_named_by_their_loss_go_on_until_an_edit(
+    config, scripted, tmp_path, monkeypatch
+):
+    def method(start):
+        def loss(outputs, labels, parameters):
+            return parameters
+
+        return Method.from_loss(loss, parameters=lambda rng, bits, labels: start)
+
+    scripted(lambda settings: 0.5)
+    with monkeypatch.context() as old:
+        old.setattr(Learner, "digest", property(lambda self: self.method.code_digest))
+        tune(config, tmp_path, methods=[method(1.0)], trials=1)
+    assert len(tune(config, tmp_path, methods=[method(1.0)], trials=0).trials["loss"]) == 1
+    with pytest.raises(RdcmhError, match="its code was edited"):
+        tune(config, tmp_path, methods=[method(2.0)], trials=0)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_has_a_valid_space(config, method, caplog):
     space = SearchSpace(config, load_dataset(config.data), Learner(METHODS[method]))
