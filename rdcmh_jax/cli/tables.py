@@ -13,7 +13,7 @@ NUMBER = re.compile(r"[-+]?\d[\d,]*(\.\d+)?([eE][-+]?\d+)?%?|-?")
 
 
 def format_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    """Aligned columns under a rule, with numbers to the right. A cell cannot steer the terminal."""
+    """Aligns columns under a rule, with numbers to the right. A cell cannot steer the terminal."""
     titles = [printable(str(title)) for title in header]
     body = [[printable(str(cell)) for cell in row] for row in rows]
     columns = list(zip(titles, *body, strict=True))

@@ -19,7 +19,7 @@ def as_bits(array: np.ndarray) -> int:
 
 
 def as_packed(arrays: dict[str, np.ndarray], bits: int | None) -> tuple[int, dict[str, np.ndarray]]:
-    """The number of bits and the packed codes, from matrices that may each be packed or not."""
+    """Returns the number of bits and the packed codes, from matrices that may each be packed or not."""
     for name, array in arrays.items():
         if not len(array):
             raise RdcmhError(f"'{name}' has no rows. Leave it out.")
@@ -44,7 +44,7 @@ def as_word_indices(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def clear_padding(packed: np.ndarray, bits: int) -> np.ndarray:
-    """Packed codes with zeros past the last bit."""
+    """Sets the bits past the last one to zero."""
     return packed & np.packbits(np.ones(bits, bool)) if bits % 8 else packed
 
 
@@ -56,7 +56,7 @@ def as_multi_hot(
     database_rows: int,
     known_multi_hot: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both label matrices, from multi-hot rows or one class an item. With no labels they have no columns."""
+    """Returns both label matrices, from multi-hot rows or classes. With no labels they have no columns."""
     if query is None:
         if database is not None:
             raise RdcmhError("There is 'database_labels' but no 'query_labels'. Add it.")

@@ -18,7 +18,7 @@ ADVICE = (
 
 
 def collapse_signs(codes: Codes, metrics: dict[str, Any]) -> list[str]:
-    """A sentence for each sign that training failed."""
+    """Returns a sentence for each sign that training failed."""
     signs, too_common = [], max(0.9, _commonest_label_share(codes) + 0.02)
     searched = _database_codes(codes)
     # Another method's file may hold a modality only as queries.
@@ -45,7 +45,7 @@ def collapse_signs(codes: Codes, metrics: dict[str, Any]) -> list[str]:
 
 
 def shared_code_notes(codes: Codes) -> list[str]:
-    """A sentence if the database has under half as many codes as items. The run may still be sound."""
+    """Returns a note if the database has under half as many codes as items. The run may still be sound."""
     counts = [
         f"{len(packed):,} items share {counted(distinct, f'{name} code')}"
         for name, packed in _database_codes(codes).items()
@@ -66,14 +66,14 @@ def _database_codes(codes: Codes) -> dict[str, np.ndarray]:
 
 
 def _counts(packed: np.ndarray) -> np.ndarray:
-    """How often each distinct row of bytes occurs. `np.unique` along an axis is far slower."""
+    """Counts how often each distinct row of bytes occurs. `np.unique` along an axis is far slower."""
     width = packed.shape[1]
     rows = np.ascontiguousarray(packed).view(f"u{width}" if width in (1, 2, 4, 8) else f"S{width}")
     return np.unique(rows, return_counts=True)[1]
 
 
 def _margin(result: dict[str, Any], *, by_pairs: bool) -> float:
-    """How far above chance the mAP of useless codes may come."""
+    """Returns how far above chance the mAP of useless codes may come."""
     chance, queries, items = result["chance"]["map"], result["queries"], result["database_items"]
     margin = 0.05 * min(chance, 1 - chance)
     if by_pairs and min(queries, items) >= FEW_ITEMS:
@@ -83,7 +83,7 @@ def _margin(result: dict[str, Any], *, by_pairs: bool) -> float:
 
 
 def _commonest_label_share(codes: Codes) -> float:
-    """Where nearly all items have the same labels, they rightly have the same code."""
+    """Returns the share of items with the commonest labels, which may rightly have one code."""
     labels = codes.database_labels if len(codes.database_labels) else codes.query_labels
     labels = labels[:: -(-len(labels) // SAMPLE)]
     labels = labels[labels.any(axis=1)]

@@ -28,7 +28,7 @@ def database_items(codes: Codes, modality: str) -> Items:
 
 
 def first_rows(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's first row, in rising order, and for every row the position of its group among those.
+    """Returns each group's first row, in rising order, and each row's group as a position among those.
 
     >>> first_rows(np.array([7, 3, 7, 5]))
     (array([0, 1, 3]), array([0, 1, 0, 2]))

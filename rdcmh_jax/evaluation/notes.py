@@ -5,7 +5,7 @@ from typing import Any
 
 
 def unlabeled_note(metrics: Mapping[str, Any]) -> str:
-    """Empty unless some of the items that the headline protocol searches have no label."""
+    """Returns a note if some of the items that the headline protocol searches have no label."""
     protocol = metrics["results"][0]["protocol"]
     results = [r for r in metrics["results"] if r["protocol"] == protocol and "among_labeled" in r]
     if not results:
@@ -19,5 +19,5 @@ def unlabeled_note(metrics: Mapping[str, Any]) -> str:
 
 
 def score_notes(metrics: Mapping[str, Any]) -> list[str]:
-    """Everything but signs of collapse, which are in `metrics["warnings"]`."""
+    """Returns every note but the signs of collapse, which are in `metrics["warnings"]`."""
     return [*filter(None, [unlabeled_note(metrics)]), *metrics.get("notes", ())]

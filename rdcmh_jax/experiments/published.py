@@ -40,7 +40,7 @@ ONLY_QUOTED = ("ssah", "dadh")
 
 
 def published_map(data: DataConfig, method: str, bits: int, direction: tuple[str, str]) -> dict[str, str]:
-    """Each source's figure for such a run, as printed."""
+    """Returns each source's figure for such a run, as printed."""
     if data.validation or data.drop_unlabeled or data.labels == ("none",) or not reads_named_set(data):
         return {}
     if (data.missing_label_fraction or data.flipped_label_fraction) and method not in READ_NO_LABELS:

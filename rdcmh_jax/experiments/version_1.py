@@ -62,7 +62,7 @@ METHODS: dict[str, Settings] = {
 
 
 def features_defaults(dataset: Dataset) -> Settings:
-    """What gives a newer method the features that the folder's other rows had."""
+    """Returns the settings that give a newer method the features that the folder's other rows had."""
     backbones = {
         f"{name}.backbone": _BACKBONES[modality.kind]
         for name, modality in dataset.modalities.items()
@@ -73,7 +73,7 @@ def features_defaults(dataset: Dataset) -> Settings:
 
 
 def resolve(config: Config, dataset: Dataset, saved: Sequence[Settings]) -> tuple[Config, Settings]:
-    """The config that trains as that version did, and the settings that it names the run by.
+    """Returns the config that trains as that version did, and the settings that it names the run by.
 
     `saved` has the settings of the folder's runs.
     """

@@ -17,7 +17,7 @@ _SIGNATURE = b'<meta name="generator" content="rdcmh inspect">'
 
 
 def check_replaceable(path: Path) -> None:
-    """Only an earlier page of this kind is written over."""
+    """Refuses to write over any file but an earlier page of this kind."""
     try:
         with path.open("rb") as file:
             is_ours = _SIGNATURE in file.read(500)
@@ -30,7 +30,7 @@ def check_replaceable(path: Path) -> None:
 
 
 def write_data_page(path: Path, summary: dict[str, Any], pictures: Images | None) -> None:
-    """One file, with the pictures in it. `pictures` has one for each of the summary's examples."""
+    """Writes one file, with the pictures in it. `pictures` has one for each of the summary's examples."""
     check_replaceable(path)
     thumbnails: list[bytes | None] = [None] * len(summary["examples"])
     if pictures is not None:

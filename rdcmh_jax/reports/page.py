@@ -21,7 +21,7 @@ def write_template(path: Path | str, template: str, **values: Any) -> None:
 
 
 def write_page(path: Path | str, title: str, parts: Iterable[Html]) -> None:
-    """A page of parts that the functions below make."""
+    """Writes a page of parts that the functions below make."""
     write_template(path, "page.html", title=title, parts=parts)
 
 
@@ -41,7 +41,7 @@ def table(
     strong: Collection[int] = (),
     faint: Collection[int] = (),
 ) -> Html:
-    """The first `text_columns` are set to the left. `strong` and `faint` hold column numbers."""
+    """Makes a table with its first `text_columns` to the left. `strong` and `faint` hold column numbers."""
     columns = {"text": range(text_columns), "strong": strong, "faint": faint}
     return _parts().table(header, rows, {column: css for css, each in columns.items() for column in each})
 
@@ -51,7 +51,7 @@ def definitions(pairs: Iterable[tuple[object, object]], *, css: str = "") -> Htm
 
 
 def figures(plots: Iterable[tuple[str, Html]]) -> Html:
-    """Captioned plots, side by side where there is room."""
+    """Lays out captioned plots, side by side where there is room."""
     return _parts().figures(plots)
 
 

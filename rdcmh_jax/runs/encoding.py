@@ -16,7 +16,7 @@ CHUNK_ROWS = 8192
 
 
 def encode_dataset(model: Model, dataset: Dataset) -> Codes:
-    """`dataset` is the one that the model was trained on: its training rows' unified codes are B."""
+    """Encodes the data that the model was trained on. The training rows' unified codes are the learnt B."""
     coder, names = model.coder, list(dataset.modalities)
     groups = dataset.groups if GROUPED_MODALITY in names else None
     outputs = {
@@ -52,7 +52,7 @@ def encode_dataset(model: Model, dataset: Dataset) -> Codes:
 
 
 def _still_readable(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
-    """False for each row whose picture failed during the run. It was named then, and is not scored."""
+    """Returns False for each row whose picture failed during the run, so that it is not scored."""
     lost = np.zeros(len(rows), bool)
     for modality in dataset.modalities.values():
         if isinstance(modality, Images):
@@ -65,7 +65,7 @@ def _still_readable(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
 def _outputs(
     model: Model, dataset: Dataset, name: str, rows: np.ndarray, groups: np.ndarray | None
 ) -> Iterator[np.ndarray]:
-    """A modality's outputs for `rows`, some at a time. A picture with several texts is encoded once."""
+    """Yields a modality's outputs for `rows` in chunks. A picture with several texts is encoded once."""
     tower, modality = model.tower(name), dataset.modalities[name]
     if groups is None or name != GROUPED_MODALITY:
         yield from tower.output_chunks(modality, rows)
@@ -77,7 +77,7 @@ def _outputs(
 
 
 def _in_equal_chunks(chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    """The same rows, `CHUNK_ROWS` at a time, so that the modalities keep in step."""
+    """Yields the same rows, `CHUNK_ROWS` at a time, so that the modalities keep in step."""
     held: list[np.ndarray] = []
     for chunk in chunks:
         held.append(chunk)

@@ -10,7 +10,7 @@ HEADER = ("typed words", "the pictures they find, by codes alone")
 
 
 def example_searches(run: Run) -> list[tuple[str, str]]:
-    """For each of `config.examples`, the nearest pictures of the database, named by their texts."""
+    """Finds the database's nearest pictures for each of `config.examples`, and names them by their texts."""
     texts = run.dataset.modalities.get("text")
     if not isinstance(texts, Texts) or "image" not in run.codes.database or not run.config.examples:
         return []

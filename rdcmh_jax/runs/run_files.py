@@ -39,7 +39,7 @@ RUN = FolderKind(
 
 
 def recognised_files(folder: Path) -> list[str]:
-    """The files whose names a run gives them. Runs of version 0.1 kept no ledger, and a copy may lack it."""
+    """Lists a run's files by their names alone. Version 0.1 kept no ledger, and a copy may lack it."""
     return [name for name in _walk(folder, "") if _RUN_FILE.fullmatch(name)] if RUN.holds(folder) else []
 
 

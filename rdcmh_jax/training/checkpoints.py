@@ -1,7 +1,8 @@
 """Orbax checkpoints: a flat tree of NumPy arrays with a checksum, which opens on any number of devices.
 
 Orbax writes in a scratch folder, and its files are copied. It renames folders, which a mounted bucket
-cannot do, and reads a path such as runs/a[1] as a pattern.
+cannot do, and reads a path such as runs/a[1] as a pattern. For the same reasons the ledger, and not Orbax's
+CheckpointManager, decides which checkpoints are whole and which to delete.
 """
 
 import hashlib
@@ -37,7 +38,7 @@ def saved_steps(folder: Folder) -> list[int]:
 
 
 def save_checkpoint(folder: Folder, progress: Progress, history: History) -> None:
-    """Older checkpoints go only once the new one is whole."""
+    """Saves a checkpoint, and removes older ones once it is whole."""
     arrays = {name: array for name, array in _named(to_numpy(progress)).items() if array.size}
     header = {"format_version": FORMAT_VERSION, "history": history}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
@@ -61,7 +62,7 @@ def save_checkpoint(folder: Folder, progress: Progress, history: History) -> Non
 
 
 def restore_checkpoint(folder: Folder, template: Progress) -> tuple[Progress, History]:
-    """The newest whole checkpoint, or else `template` and no history. Damaged ones are set aside."""
+    """Returns the newest whole checkpoint, or else `template` and no history. Damaged ones are set aside."""
     for step in reversed(saved_steps(folder)):
         saved = folder / step
         in_place = not is_remote(saved.path) and _MANIFEST in saved.names() and not _is_pattern(saved.path)

@@ -30,7 +30,7 @@ class Ledger:
         self._moving: dict[str, str] = {}
 
     def open(self, recognise: Callable[[], Iterable[str]]) -> None:
-        """`recognise` lists the package's files in a folder that has no ledger."""
+        """Reads the ledger and completes any change cut short. With none, `recognise` lists the files."""
         with explaining_failure("read", self.root):
             if not self._load():
                 self.files = set(recognise())
@@ -148,7 +148,7 @@ class Folder:
         return sorted(name.removeprefix(self.prefix) for name in inside)
 
     def full(self, names: Iterable[str]) -> list[str]:
-        """The names as the ledger has them."""
+        """Returns the names as the ledger has them."""
         return [self.prefix + name for name in names]
 
     def read(self, name: str) -> bytes:
@@ -156,7 +156,7 @@ class Folder:
             return (self.path / name).read_bytes()
 
     def sources(self, local: Path) -> dict[str, Path]:
-        """Where each file under `local` would go. JSON files, which name others, come last."""
+        """Returns where each file under `local` would go. JSON files, which name others, come last."""
         files = sorted(
             filter(Path.is_file, local.rglob("*")), key=lambda file: (file.suffix == ".json", file)
         )
@@ -164,14 +164,14 @@ class Folder:
 
     @contextmanager
     def writing(self) -> Iterator[Path]:
-        """A local folder, whose files are copied here if the block ends well."""
+        """Yields a local folder, whose files are copied here if the block ends well."""
         with scratch_folder() as local:
             yield local
             self.ledger.write(self.sources(local))
 
     @contextmanager
     def reading(self) -> Iterator[Path]:
-        """A local copy of these files."""
+        """Yields a local copy of these files."""
         with scratch_folder() as local:
             for name in self.names():
                 _copy(self.path / name, local / name)

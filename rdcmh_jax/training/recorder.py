@@ -40,7 +40,7 @@ class Recorder:
         self._board: _Board | None = None
 
     def once(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
-        """What `compute` gives, saved beside the checkpoints so that a resumed run need not call it."""
+        """Returns what `compute` gives, and saves it so that a resumed run need not call it."""
         if self._run is None:
             return compute()
         folder, file = self._run / "checkpoints" / "prepared", f"{quote(name, safe='')}.safetensors"
@@ -65,7 +65,7 @@ class Recorder:
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Within it, Ctrl-C and SIGTERM wait for the end of the phase. A second one does not wait."""
+        """Logs to TensorBoard, and makes a first Ctrl-C or SIGTERM wait for the end of the phase."""
         with ExitStack() as stack:
             if self._run and threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGINT, signal.SIGTERM):
@@ -148,7 +148,7 @@ def _write_arrays(folder: Folder, file: str, arrays: Arrays) -> bytes:
 
 
 def _read_arrays(folder: Folder, file: str) -> bytes:
-    """The file's content, or nothing if it is missing or damaged."""
+    """Returns the file's content, or nothing if it is missing or damaged."""
     if file not in folder.names():
         return b""
     content = folder.read(file)

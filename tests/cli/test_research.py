@@ -1,4 +1,4 @@
-"""Follows docs/research.md on a toy data set, as a researcher with a loss and a network of their own would."""
+"""Follows docs/research.md on a toy data set, with the guide's own loss and network."""
 
 import csv
 import json
@@ -50,7 +50,7 @@ def test_a_model_with_a_users_network_is_scored_indexed_and_searched(follow, rdc
     trained = follow("train")
     assert "ProxyHash+Gated(image), 8 bits" in trained
     saved = json.loads(Path("runs/mine/metrics.json").read_text())
-    assert json.loads(follow("eval", "--json"))["results"] == saved["results"]
+    assert json.loads(follow("eval", "--json").splitlines()[0])["results"] == saved["results"]
     assert saved["results"][0]["map"] > 0.9
 
     np.save("query.npy", np.load(toy_features)["I_tr"][0])

@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.stats import ttest_1samp
 
 from rdcmh_jax.evaluation.columns import METRICS
 from rdcmh_jax.experiments import formats
@@ -17,7 +18,7 @@ JITTER = 0.01 * (JITTER - JITTER.mean())
     [
         ((0.0199, 0.0201), "**+0.020 (p\\<.001)**"),
         ((-0.03, 0.07), "+0.020\\~ (p\\<.001)"),
-        ((0.0001, 0.0001), "+0.000 (p=.622)"),
+        ((0.0001, 0.0001), f"+0.000 (p={ttest_1samp(JITTER + 0.0001, 0).pvalue:.3f})".replace("=0", "=")),
     ],
 )
 def test_a_difference_is_bold_only_beyond_the_noise_of_queries_and_seeds(gains, cell):
