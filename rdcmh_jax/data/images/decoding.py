@@ -35,7 +35,9 @@ _LARGE_HEIF_LOCK = threading.Lock()
 
 Image.init()
 # Odd EXIF is no reason to warn. A filter around each call would not be thread-safe.
-warnings.filterwarnings("ignore", "(Possibly c|C)orrupt EXIF|Metadata Warning|Truncated File", module="PIL")
+warnings.filterwarnings(
+    "ignore", "(Possibly c|C)orrupt EXIF|Metadata Warning|Truncated File|Tag data", module="PIL"
+)
 
 
 def decode_image(data: bytes, *, max_pixels: int = MAX_PIXELS, at_least: int = 0) -> Image.Image:

@@ -1,4 +1,4 @@
-"""Reads the demo set, Twemoji's pictures with Unicode's names, from installed packages."""
+"""Reads the demo set from packages: Twemoji's pictures, Unicode's names and emojilib's keywords."""
 
 import importlib.util
 from pathlib import Path

@@ -161,6 +161,7 @@ def test_what_a_camera_writes_is_no_caption(encoded, text):
     assert read_metadata(encoded(kind="JPEG", exif=block)) == PhotoMetadata("", "HUAWEI P20", 6, 8)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_damage_never_raises(encoded, tmp_path):
     assert read_metadata(tmp_path / "absent.jpg") == read_metadata(b"no picture") == PhotoMetadata()
     entities = b'<!DOCTYPE x [<!ENTITY a "aaaa">]>' + xmp("&a;")

@@ -224,6 +224,7 @@ def test_a_hub_sets_config(collect, lay_out, pattern):
         ("npz", (100, 99), 768),
         ("npz", (30, 20), 300),
         ("npz", (20, 90), 30),
+        ("npz", (100, 20), 200),
         ("mat", (100, 20), 512),
     ],
 )

@@ -64,7 +64,15 @@ def test_dots_in_the_names_of_photos_make_no_samples(collect, lay_out, encoded, 
 
 @pytest.mark.parametrize(
     "pattern",
-    ["{}.npz", "{}.png.npy", "{}_0512x0512_sdxl.npz", "{}.safetensors", "{}.csv", "../features/{}.npy"],
+    [
+        "{}.npz",
+        "{}.png.npy",
+        "{}_0512x0512_sdxl.npz",
+        "{}.safetensors",
+        "{}.csv",
+        "latents_cache.npy",
+        "../features/{}.npy",
+    ],
 )
 def test_a_file_that_belongs_to_one_picture_is_no_modality(load, lay_out, encoded, photo_numbers, pattern):
     latent = io.BytesIO()

@@ -8,6 +8,7 @@ from rdcmh_jax.data.readers.arrays.shards import check_shards_agree
 from rdcmh_jax.errors import RdcmhError
 
 Shape = tuple[int, ...]
+_WIDEST = 4096  # of the embeddings in common use
 _COLUMNS = "add `data.items_in='columns'`"
 
 
@@ -75,16 +76,18 @@ def _may_be_width(count: int, variables: Mapping[str, Variable]) -> bool:
     shapes = [variable.value.shape for variable in variables.values()]
     if {"labels", "ids"} & variables.keys() or any(len(shape) != 2 for shape in shapes):
         return False
-    if all(shape[0] == count for shape in shapes) or any(shape[1] != count for shape in shapes):
+    if all(shape[0] == count for shape in shapes):
         return False
-    if all(variable.path.suffix.lower() == ".mat" for variable in variables.values()):
+    is_matlab = all(variable.path.suffix.lower() == ".mat" for variable in variables.values())
+    if is_matlab or any(shape[1] != count for shape in shapes):
         return _is_usual_width(count)
-    is_longest = all(shape[0] <= count for shape in shapes)
-    return _is_usual_width(count) or count in (50, 100, 300) or not is_longest  # word vectors' widths
+    # Otherwise only far more columns than rows, and not as many as word vectors have, pass for items.
+    is_long = count > _WIDEST or all(4 * shape[0] <= count for shape in shapes)
+    return _is_usual_width(count) or count in (50, 100, 300) or not is_long
 
 
 def _is_usual_width(size: int) -> bool:
-    return size in (16, 32, 48, 96) or (size % 64 == 0 and size <= 4096)
+    return size in (16, 32, 48, 96) or (size % 64 == 0 and size <= _WIDEST)
 
 
 def _is_flat(shape: Shape) -> bool:

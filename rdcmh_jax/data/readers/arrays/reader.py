@@ -41,8 +41,10 @@ def read_arrays(
     pictures = Path(config.images) if _is_picture_place(config.images, variables) else None
     groups = assign_roles(variables, replace(config, images="none") if pictures else config)
     if not groups.keys() - {"labels"}:
+        if all(each.value.ndim < 2 and each.value.dtype.kind != "O" for each in variables):
+            raise RdcmhError(f"{paths[0]} holds no matrix. Save an array of shape (items, dimensions).")
         raise RdcmhError(
-            f"Cannot tell the images and texts among {_listed(variables) or paths[0]}. "
+            f"Cannot tell the images and texts among {_listed(variables)}. "
             "Name them with `data.images`, `data.text` and `data.labels`."
         )
     used = {id(variable) for group in groups.values() for variable in group.values()}
@@ -174,7 +176,8 @@ def _matrix(parts: Sequence[Any], group: Group) -> Any:
             )
         if part.ndim != 2 or part.dtype.kind not in "biuf":
             raise RdcmhError(
-                f"{_names(group)} must be a matrix of real numbers, not {part.dtype} {part.shape}."
+                f"{_names(group)} must be a matrix of real numbers, not {part.dtype} {part.shape}. "
+                "Save it as float16 or float32."
             )
     return stack_rows(parts)
 

@@ -131,7 +131,7 @@ def _hub_config(folder: Path, subfolders: list[Path]) -> list[Path]:
 
 def _parquet_below(folder: Path) -> list[Path]:
     """Lists the Parquet files in a folder, and in its subfolders that are named for a part of the split."""
-    parts = [folder / name for name in ("train", "validation", "test")]
+    parts = [folder / name for name in ("test", "train", "validation")]
     return [
         file
         for each in (folder, *parts)
@@ -160,8 +160,7 @@ def _without_companions(files: list[Path], pictures: Collection[str]) -> list[Pa
         suffix for suffix, each in {(file.suffix, each) for file, each in owners.items()} if each
     )
     # One picture may share a name with the data by chance, as train.png does with train.csv.
-    least = 3 if len(stems) != 2 or not counts[".txt"] else 2
-    return [file for file in files if not owners.get(file) or counts[file.suffix] < least]
+    return [file for file in files if not owners.get(file) or counts[file.suffix] < 3]
 
 
 def _metadata(folder: Path, unreadable: dict[str, str]) -> list[Path]:
@@ -200,11 +199,12 @@ def _shards(files: list[Path], subfolders: list[Path]) -> list[Path]:
     return [] if others or (subfolders and not all(stem[-1:].isdecimal() for stem in stems)) else tars
 
 
-def _tables(files: list[Path]) -> list[Path]:
-    pictures = {name for each in files if is_picture_name(each.name) for name in (each.name, each.stem)}
+def _tables(given: list[Path]) -> list[Path]:
+    """Returns those of a folder's files that hold its table or its features."""
+    pictures = {name for each in given if is_picture_name(each.name) for name in (each.name, each.stem)}
     files = [
         each
-        for each in _without_companions(files, list(filter(is_picture_name, pictures)))
+        for each in _without_companions(given, list(filter(is_picture_name, pictures)))
         if each.name not in pictures
         and not (each.suffix == ".safetensors" and (pictures or _WEIGHTS.search(each.name)))
         and not (each.stem in pictures and each.suffix.lower() in _DOUBTFUL)  # a sidecar
@@ -216,6 +216,9 @@ def _tables(files: list[Path]) -> list[Path]:
     if sure or pictures:  # Numbers in a text file are then no features.
         files = [each for each in files if each in sure or not is_text_matrix(each)]
     arrays = [each for each in files if each not in sure and is_array_file(each) and not is_split_list(each)]
+    captioned = sum(each.stem in pictures and each.suffix in (".txt", ".caption") for each in given)
+    if not sure and captioned > sum(is_picture_name(each.name) for each in given) / 2:
+        arrays = []  # Beside pictures with their captions, arrays are a training program's cache.
     if arrays and not sure:
         arrays += [each for each in files if each not in arrays and _LINES_NAME.fullmatch(each.name)]
         arrays += [each for each in files if each not in arrays and is_split_list(each)]

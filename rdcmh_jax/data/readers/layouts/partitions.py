@@ -36,12 +36,12 @@ def add_partition_columns(tables: Sequence[Table], given: Sequence[Path]) -> Non
 def missing_parts(paths: Sequence[Path]) -> list[str]:
     """Names each set of files, such as train-00000-of-00004.parquet, whose folder lacks some of them."""
     sets = Counter(
-        (path.parent, *found.groups())
+        (path.parent, found[1], found[2])
         for folder in {path.parent for path in paths if PART_OF.fullmatch(path.name)}
         for path in folder.glob(f"*-of-*{paths[0].suffix}")
         if (found := PART_OF.fullmatch(path.name))
     )
-    read = {(path.parent, *found.groups()) for path in paths if (found := PART_OF.fullmatch(path.name))}
+    read = {(path.parent, found[1], found[2]) for path in paths if (found := PART_OF.fullmatch(path.name))}
     return [
         f"{folder} holds {count:,} of the {int(total):,} files {name}*-of-{total}"
         for (folder, name, total), count in sets.items()

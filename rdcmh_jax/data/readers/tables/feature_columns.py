@@ -110,7 +110,8 @@ def _join_numbered_columns(table: Table) -> list[str]:
     for name in table.columns:
         if numbered := re.fullmatch(r"(\D*)(\d+)", name):
             runs[numbered[1]].append((int(numbered[2]), name))
-    names = [name for _, name in sorted(max(runs.values(), key=len, default=[]))]
+    longest: list[tuple[int, str]] = max(runs.values(), key=len, default=[])
+    names = [name for _, name in sorted(longest)]
     first = as_numbers(" ".join(table.columns[name][0] for name in names)) or []
     if len(first) < MIN_UNNAMED_WIDTH or all(number.is_integer() for number in first):
         return []
