@@ -2,6 +2,10 @@
 
 Single queries get one core each, and the batch gets every core. Items have a title of 8 words drawn by
 Zipf's law, and one of 100 labels. For ten million, pass `--items 10000000 --bare`.
+
+By default the codes are a trained model's, against FAISS's binary scan. With `--embeddings 768 --bits 256`
+they are a hasher's, and real-valued queries race FAISS's fast scan of 4-bit product codes of the same size.
+Set OMP_NUM_THREADS=1 for that, so that NumPy too keeps to one core.
 """
 
 import argparse
@@ -16,7 +20,7 @@ import numpy as np
 from benchmarks.generated_codes import CHUNK, add_arguments, describe, generate, median_seconds
 from rdcmh_jax.encoders.heads import linear_head
 from rdcmh_jax.model.extractor import Extractor
-from rdcmh_jax.model.model import Model
+from rdcmh_jax.model.model import VECTOR, Model, vector_model
 from rdcmh_jax.model.scaler import Scaler
 from rdcmh_jax.model.tower import Tower
 from rdcmh_jax.search.index import Index
@@ -47,17 +51,49 @@ def titles(count: int, length: int, seed: int) -> list[str]:
     return [" ".join(words) for words in drawn.tolist()]
 
 
-def batches(codes: np.ndarray, queries: np.ndarray, *, bare: bool) -> Iterator[Batch]:
-    """The first items also have a query as their text's code, which a search by their id starts from."""
+def batches(codes: np.ndarray, queries: np.ndarray, args: argparse.Namespace) -> Iterator[Batch]:
+    """Yields the items. Under a trained model, the first ones have a query as their text's code."""
     for start in range(0, len(codes), CHUNK):
         part = codes[start : start + CHUNK]
         rows = np.arange(start, start + len(part))
         details: list[dict] = [{}] * len(part)
-        if not bare:
+        if not args.bare:
             texts = zip(rows.tolist(), titles(len(part), 8, start + 1), strict=True)
             details = [{"text": text, "labels": [str(row % 100)]} for row, text in texts]
         both = {"image": (rows >= 0, part), "text": (rows < len(queries), queries[rows % len(queries)])}
-        yield Batch(list(map(str, rows.tolist())), both, details)
+        yield Batch(
+            list(map(str, rows.tolist())), {VECTOR: both["image"]} if args.embeddings else both, details
+        )
+
+
+def one_at_a_time(searches: dict[str, Callable[[int], object]], count: int) -> Iterator[str]:
+    """Yields a row of the table for each search, on one core."""
+    cores, scanning.THREADS = scanning.THREADS, 1
+    faiss.omp_set_num_threads(1)
+    first = median_seconds(searches, [0])
+    seconds = median_seconds(searches, range(count))
+    for name, each in seconds.items():
+        yield f"| {name} | 1 | {1000 * each:.3f} | {each / seconds[FAISS]:.2f} | {first[name]:.2f} |"
+    scanning.THREADS = cores
+    faiss.omp_set_num_threads(cores)
+
+
+def race_embeddings(index: Index, codes: np.ndarray, args: argparse.Namespace) -> Iterator[str]:
+    """FAISS is handed each query already rotated, and the index takes it as an embedding."""
+    k, bits, rng = args.k, 8 * codes.shape[1], np.random.default_rng(0)
+    vectors, rotated = (
+        rng.standard_normal((args.queries, 1, n), np.float32) for n in (args.embeddings, bits)
+    )
+    product = faiss.IndexPQ(bits, bits // 4, 4, faiss.METRIC_INNER_PRODUCT)
+    product.train(rng.standard_normal((1000, bits), np.float32))
+    product.add_sa_codes(codes)
+    fast, words = faiss.IndexPQFastScan(product), planes.as_words(codes)
+    searches: dict[str, Callable[[int], object]] = {
+        FAISS: lambda number: fast.search(rotated[number], k),
+        "Only reading the codes": lambda _: words.max(),
+        "By a vector, codes alone": lambda number: index.search(vector=vectors[number], k=k, rescore=False),
+    }
+    yield from one_at_a_time(searches, args.queries)
 
 
 def race(index: Index, codes: np.ndarray, queries: np.ndarray, args: argparse.Namespace) -> Iterator[str]:
@@ -84,15 +120,9 @@ def race(index: Index, codes: np.ndarray, queries: np.ndarray, args: argparse.Na
                 id=number, target="image", k=k, labels=str(number % 100)
             ),
         }
-    cores, scanning.THREADS = scanning.THREADS, 1
-    faiss.omp_set_num_threads(1)
-    first = median_seconds(searches, [0])
-    seconds = median_seconds(searches, range(args.queries))
-    for name, each in seconds.items():
-        yield f"| {name} | 1 | {1000 * each:.3f} | {each / seconds[FAISS]:.2f} | {first[name]:.2f} |"
+    yield from one_at_a_time(searches, args.queries)
 
-    scanning.THREADS = cores
-    faiss.omp_set_num_threads(cores)
+    cores = scanning.THREADS
     start = time.perf_counter()
     found = index.search_many(id=range(len(queries)), target="image", k=k)
     middle = time.perf_counter()
@@ -109,19 +139,20 @@ def main() -> None:
     add_arguments(parser, codes="random")
     parser.add_argument("--queries", type=int, default=200, help=f"asked one at a time, at most {BATCH}")
     parser.add_argument("--bare", action="store_true", help="items have no title or label, and build faster")
+    parser.add_argument("--embeddings", type=int, default=0, metavar="WIDTH", help="index as embeddings")
     args = parser.parse_args()
     codes, queries = generate(args.items, args), generate(BATCH, args, queries=True)
     print(describe(codes, args), end="\n\n")
     print("| Search | Cores | Median, ms | Against FAISS | First query, s |\n|---|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
-        build(
-            Path(folder),
-            model_of(8 * codes.shape[1]),
-            batches(codes, queries, bare=args.bare),
-            overwrite=True,
-        )
+        bits = 8 * codes.shape[1]
+        model = vector_model(args.embeddings, bits) if args.embeddings else model_of(bits)
+        build(Path(folder), model, batches(codes, queries, args), overwrite=True)
         with Index.open(folder) as index:
-            print(*race(index, codes, queries, args), sep="\n")
+            rows = (
+                race_embeddings(index, codes, args) if args.embeddings else race(index, codes, queries, args)
+            )
+            print(*rows, sep="\n")
 
 
 if __name__ == "__main__":
