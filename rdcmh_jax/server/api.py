@@ -1,6 +1,7 @@
 """Assembles the application: the page, the API's routes, its error answers and what guards them."""
 
 import asyncio
+import mimetypes
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
@@ -62,6 +63,8 @@ def create_app(index: Index, access: Access, *, access_log: bool = False) -> Fas
 
 
 def _add_page(app: FastAPI) -> None:
+    # Windows may know a script as plain text, which a browser will not run.
+    mimetypes.add_type("text/javascript", ".js")
     app.mount("/static", StaticFiles(directory=STATIC))
 
     @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)

@@ -10,7 +10,8 @@ from typing import Annotated
 from fastapi import FastAPI, Query, Response
 from fastapi.concurrency import run_in_threadpool
 
-from rdcmh_jax.data.images.decoding import MAX_IMAGE_BYTES, decode_image
+from rdcmh_jax.data.images.decoding import decode_image
+from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.search.index import Index, Item, NoSuchItem
 from rdcmh_jax.server import limits, schemas
@@ -60,8 +61,7 @@ def _original(item: Item) -> bytes | None:
     """Reads the item's file if it is the one that was indexed. Whatever took its place is not served."""
     if not (item.path and item.digest and os.path.isfile(item.path)):
         return None
-    with open(item.path, "rb") as file:
-        data = file.read(min(os.path.getsize(item.path), MAX_IMAGE_BYTES))
+    data = Images.of([item.path]).read_bytes(0)
     return data if hashlib.sha256(data).hexdigest().startswith(item.digest) else None
 
 

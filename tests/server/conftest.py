@@ -64,7 +64,10 @@ def catalogue(serving, colour_model, picture, tmp_path_factory):  # noqa: F811
             image=[picture(colour, (20, 20 + n)) for n, colour in enumerate(colours)],
             text=[f"{colour} {kind}" for colour, kind in zip(colours, types, strict=True)],
             labels=[[f"type={kind}", *["sale"] * (n < 10)] for n, kind in enumerate(types)],
-            fields={"price": list(numbers), "link": [f"https://shop.test/{n}" for n in numbers]},
+            fields={
+                "price": [f"{n}.00" for n in numbers],
+                "link": [f"https://shop.test/{n}" for n in numbers],
+            },
         )
     with serving(folder) as client:
         yield client
@@ -74,7 +77,8 @@ def write_photo(path, seed, size, taken=None):
     exif = Image.Exif()
     if taken:
         exif.get_ifd(ExifTags.IFD.Exif)[ExifTags.Base.DateTimeOriginal] = f"{taken} 12:00:00"
-    pattern = np.random.default_rng(seed).integers(0, 256, (6, 6, 3), np.uint8)
+    rng = np.random.default_rng(seed)
+    pattern = rng.integers(0, 160, (12, 12, 1), np.uint8) + rng.integers(0, 90, 3, np.uint8)
     Image.fromarray(pattern).resize(size, Image.Resampling.BICUBIC).save(path, exif=exif)
 
 

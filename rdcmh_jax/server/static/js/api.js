@@ -19,7 +19,10 @@ export async function request(address, options = {}) {
   const sent = token();
   const headers = sent ? { Authorization: `Bearer ${sent}` } : {};
   const response = await fetch(address, { ...options, headers }).catch(() => {
-    throw new Failure("The server does not answer. Check the connection, and that it is still running.", true);
+    throw new Failure(
+      "The server does not answer. Check the connection, and that it is still running.",
+      true,
+    );
   });
   if (response.status === 401 && response.headers.get("WWW-Authenticate")?.startsWith("Bearer")) {
     if (token() === sent) await askForToken();
@@ -27,7 +30,10 @@ export async function request(address, options = {}) {
   }
   if (response.ok) return response;
   const { error } = await response.json().catch(() => ({}));
-  const byProxy = response.status === 413 ? "The picture is too large." : `The server answered with status ${response.status}.`;
+  const byProxy =
+    response.status === 413
+      ? "The picture is too large."
+      : `The server answered with status ${response.status}.`;
   throw new Failure(error ?? byProxy, response.status >= 500 || response.status === 408);
 }
 

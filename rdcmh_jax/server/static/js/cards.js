@@ -19,9 +19,14 @@ export function card(item, fields) {
 export function photo(item) {
   if (!item.has_thumbnail) return result(item, make("span.blank", {}, heading(item)));
   const [image, date] = [picture(item), item.fields[info.date_field]];
-  const node = result(item, image, make("span.caption", {}, heading(item), date && make("span", {}, dateName(date))));
+  const node = result(
+    item,
+    image,
+    make("span.caption", {}, heading(item), date && make("span", {}, dateName(date))),
+  );
   // A panorama or a strip is cropped, as it would otherwise fill a row or vanish.
-  const shape = ([width, height]) => node.style.setProperty("--shape", Math.min(Math.max(width / height, 0.45), 3));
+  const shape = ([width, height]) =>
+    node.style.setProperty("--shape", Math.min(Math.max(width / height, 0.45), 3));
   if (item.shape) shape(item.shape);
   else image.addEventListener("load", () => shape((item.shape = [image.naturalWidth, image.naturalHeight])));
   return node;
@@ -29,19 +34,38 @@ export function photo(item) {
 
 export function group(items) {
   const copies = items.map((item) => {
-    const size = item.fields.size && make("span.field", {}, item.fields.size);
-    return result(item, make("span.frame", {}, picture(item)), make("span.title", { dir: "auto" }, item.id), size);
+    const size = item.fields.width && make("span.field", {}, `${item.fields.width} × ${item.fields.height}`);
+    return result(
+      item,
+      make("span.frame", {}, picture(item)),
+      make("span.title", { dir: "auto" }, item.id),
+      size,
+    );
   });
-  return make("li", {}, make("h2", {}, `${counted(items.length, "file")} of one photo`), make("ol.cards", {}, ...copies));
+  return make(
+    "li",
+    {},
+    make("h2", {}, `${counted(items.length, "file")} of one photo`),
+    make("ol.cards", {}, ...copies),
+  );
 }
 
 const heading = (item) => make("span.title", { dir: "auto" }, shortened(title(item), 400));
 
 function result(item, ...contents) {
   const opened = () => ({ ...currentQuery(), item: item.id });
-  const link = make("a.open", { href: address(opened()), onclick: followed(() => go(opened())) }, ...contents);
+  const link = make(
+    "a.open",
+    { href: address(opened()), onclick: followed(() => go(opened())) },
+    ...contents,
+  );
   // The keyboard reaches this search through the item's view, which keeps one stop for each result.
-  const properties = { tabIndex: -1, title: "More like this", ariaLabel: "More like this", onclick: () => searchLike(item) };
+  const properties = {
+    tabIndex: -1,
+    title: "More like this",
+    ariaLabel: "More like this",
+    onclick: () => searchLike(item),
+  };
   const node = make("li.result", {}, link, button("round.alike", properties, icon("search")));
   node.dataset.id = item.id;
   return node;

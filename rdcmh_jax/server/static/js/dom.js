@@ -2,6 +2,9 @@
 
 export const element = (id) => document.getElementById(id);
 
+/** Tells whether the styles have laid the page out for a phone. */
+export const isNarrow = () => matchMedia("(max-width: 800px)").matches;
+
 /** Makes an element from "tag.class", its properties and its children. Falsy children are left out. */
 export function make(selector, properties = {}, ...children) {
   const [tag, ...classes] = selector.split(".");

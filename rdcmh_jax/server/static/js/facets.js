@@ -1,7 +1,15 @@
 // Lists the dates and labels of the items that pass the filters, each with its count, to be clicked.
 import { call } from "./api.js";
 import { button, element, make, replaceKeepingFocus } from "./dom.js";
-import { alternatives, choosePeriod, hasLabel, inGroup, knownLabels, period, toggleLabel } from "./filters.js";
+import {
+  alternatives,
+  choosePeriod,
+  hasLabel,
+  inGroup,
+  knownLabels,
+  period,
+  toggleLabel,
+} from "./filters.js";
 import { submit } from "./form.js";
 import { dateName, labelGroup, labelName, number } from "./wording.js";
 
@@ -24,7 +32,7 @@ export async function showFacets(query, revision) {
 
 export function listenToFacets() {
   const toggle = element("show-facets");
-  toggle.addEventListener("click", () => (toggle.ariaExpanded = String(panel.classList.toggle("open"))));
+  toggle.addEventListener("click", () => (toggle.ariaExpanded = String(panel.classList.toggle("unfolded"))));
 }
 
 /** Counts each group without its own filter, so that the other choices in it stay on offer. */
@@ -52,7 +60,9 @@ function render(query, counts) {
     groups.set(group, [...(groups.get(group) ?? []), label]);
   }
   const redraw = () => render(query, counts);
-  const sections = [...groups.keys()].sort().map((group) => labelSection(query, group, groups.get(group), redraw));
+  const sections = [...groups.keys()]
+    .sort()
+    .map((group) => labelSection(query, group, groups.get(group), redraw));
   if (counts.months.length) sections.unshift(dateSection(query, counts.months));
   replaceKeepingFocus(panel, sections, element("words"));
   // Once there, the panel stays, so that the results do not jump when a filter leaves nothing to count.
@@ -67,7 +77,7 @@ function choice(name, text, count, isOn, change) {
 }
 
 function labelSection(query, group, labels, redraw) {
-  const isOpen = expanded.has(group) || labels.length <= SHOWN + 1;
+  const isOpen = expanded.has(group) || labels.length <= SHOWN + 2;
   const rows = labels
     .filter(({ name }, place) => isOpen || place < SHOWN || hasLabel(query, name))
     .map(({ name, count }) =>
@@ -77,7 +87,8 @@ function labelSection(query, group, labels, redraw) {
     if (!expanded.delete(group)) expanded.add(group);
     redraw();
   };
-  const more = labels.length > SHOWN + 1 && button("facet.more", { onclick }, isOpen ? "Fewer" : `All ${labels.length}`);
+  const more =
+    labels.length > SHOWN + 2 && button("facet.more", { onclick }, isOpen ? "Fewer" : `All ${labels.length}`);
   return make("section", {}, make("h2", {}, group || "Labels"), ...rows, more);
 }
 
@@ -85,14 +96,25 @@ function dateSection(query, months) {
   const chosen = query.where.map(period).find(Boolean);
   const years = [...new Set(months.map(({ name }) => name.slice(0, 4)))].sort().reverse();
   const row = (date, text, count, parent) =>
-    choice(`date ${date}`, text, count, date === chosen, (now) => choosePeriod(now, date === chosen ? parent : date));
+    choice(`date ${date}`, text, count, date === chosen, (now) =>
+      choosePeriod(now, date === chosen ? parent : date),
+    );
   const rows = years.flatMap((year) => {
-    const own = months.filter(({ name }) => name.startsWith(year)).sort((a, b) => b.name.localeCompare(a.name));
+    const own = months
+      .filter(({ name }) => name.startsWith(year))
+      .sort((a, b) => b.name.localeCompare(a.name));
     const inside = (chosen?.startsWith(year) || years.length === 1 ? own : []).map(({ name, count }) =>
       row(name, dateName(name).replace(/ \d+$/, ""), count, year),
     );
     for (const each of inside) each.classList.add("inner");
-    return [row(year, year, own.reduce((sum, { count }) => sum + count, 0)), ...inside];
+    return [
+      row(
+        year,
+        year,
+        own.reduce((sum, { count }) => sum + count, 0),
+      ),
+      ...inside,
+    ];
   });
   return make("section", {}, make("h2", {}, "Date"), ...rows);
 }

@@ -13,7 +13,8 @@ const anyOf = (labels) => labels.join("|");
 const hasBar = (label) => label.includes("|");
 
 export const hasLabel = (query, label) => query.label.flatMap(alternatives).includes(label);
-export const inGroup = (filter, group) => Boolean(group) && alternatives(filter).every((each) => labelGroup(each) === group);
+export const inGroup = (filter, group) =>
+  Boolean(group) && alternatives(filter).every((each) => labelGroup(each) === group);
 
 export function toggleLabel(query, label) {
   const filters = query.label.map(alternatives);
@@ -29,7 +30,9 @@ export function toggleLabel(query, label) {
 /** Gives the year or month of a condition such as "taken=2024-06", or nothing for another condition. */
 export function period(condition) {
   const start = `${info.date_field}=`;
-  return info.date_field && condition.startsWith(start) ? condition.slice(start.length).match(/^\d{4}(-\d\d)?$/)?.[0] : undefined;
+  return info.date_field && condition.startsWith(start)
+    ? condition.slice(start.length).match(/^\d{4}(-\d\d)?$/)?.[0]
+    : undefined;
 }
 
 /** Keeps one year or month, or every date if `chosen` is undefined. */
@@ -38,7 +41,9 @@ export function choosePeriod(query, chosen) {
   return { where: chosen ? [...others, `${info.date_field}=${chosen}`] : others };
 }
 
-export const withoutFilter = (query, key, filter) => ({ [key]: query[key].filter((each) => each !== filter) });
+export const withoutFilter = (query, key, filter) => ({
+  [key]: query[key].filter((each) => each !== filter),
+});
 
 /** Adds what was typed as a label or as a condition, unless the query has it already in any spelling. */
 export function withTyped(query, typed) {

@@ -1,14 +1,20 @@
 // The search box, the example beside the words, and the filters in use. What they show is what is searched.
 import { info, modality } from "./about.js";
 import { call } from "./api.js";
-import { button, element, icon, make, replaceKeepingFocus, say } from "./dom.js";
+import { button, element, icon, isNarrow, make, replaceKeepingFocus, say } from "./dom.js";
 import { alternatives, period, withoutFilter, withTyped } from "./filters.js";
 import { filePicture, picture } from "./pictures.js";
 import { currentQuery, go } from "./visits.js";
 import { dateName, labelName, shortened } from "./wording.js";
 
 const [words, avoid, condition, example] = ["words", "avoid", "condition", "example"].map(element);
-const NO_EXAMPLE = { id: undefined, picture: undefined, file: undefined, source: undefined, target: undefined };
+const NO_EXAMPLE = {
+  id: undefined,
+  picture: undefined,
+  file: undefined,
+  source: undefined,
+  target: undefined,
+};
 let submissions = 0;
 
 const takesWords = () => Boolean(modality("text"));
@@ -18,12 +24,20 @@ const hasExample = (query) => Boolean(query.picture || (query.id && takesWords()
 export async function submit(change = () => ({})) {
   const [submission, before] = [++submissions, currentQuery()];
   const { typedWords, typedFilters } = readBoxes();
-  let query = { ...before, ...fromWords(before, typedWords), not: avoid.value.trim(), view: undefined, item: undefined };
+  let query = {
+    ...before,
+    ...fromWords(before, typedWords),
+    not: avoid.value.trim(),
+    view: undefined,
+    item: undefined,
+  };
   for (const typed of typedFilters) query = { ...query, ...withTyped(query, typed) };
   query = { ...query, ...change(query) };
   // A condition that cannot be applied stays in its box, to be mended, and the results stay too.
   const added = typedFilters.filter((typed) => query.where.includes(typed));
-  const refusal = added.length ? await call("items", { where: added, limit: 1 }).catch((error) => error) : undefined;
+  const refusal = added.length
+    ? await call("items", { where: added, limit: 1 }).catch((error) => error)
+    : undefined;
   if (submission !== submissions) return;
   if (refusal instanceof Error && !refusal.mayPass) return showProblem(refusal.message);
   go(query);
@@ -31,8 +45,9 @@ export async function submit(change = () => ({})) {
 
 export const searchWithPicture = (file) =>
   submit((query) => {
-    // Words that were typed for this picture stay. Those of the search before it do not.
-    const text = info.joint && query.text !== currentQuery().text ? query.text : undefined;
+    // Words that were typed to go with a picture stay. Those of an earlier search by words do not.
+    const before = currentQuery();
+    const text = info.joint && (before.picture || query.text !== before.text) ? query.text : undefined;
     return { ...NO_EXAMPLE, text, picture: file.name || "picture", file, target: pictureTarget() };
   });
 
@@ -49,16 +64,21 @@ export function showQuery(query) {
   showProblem();
   showExample(query);
   const chips = ["label", "where"].flatMap((key) => query[key].map((filter) => chip(key, filter)));
-  replaceKeepingFocus(element("chosen"), chips, matchMedia("(pointer: coarse)").matches ? element("search") : condition);
+  replaceKeepingFocus(
+    element("chosen"),
+    chips,
+    matchMedia("(pointer: coarse)").matches ? element("search") : condition,
+  );
 }
 
 /** Fits the boxes to what the index can do. */
 export function describeForm() {
   words.maxLength = avoid.maxLength = info.limits.query_characters;
-  avoid.hidden = !takesWords();
+  element("avoiding").hidden = !takesWords();
   element("choose").hidden = !modality("image");
-  const sample = info.date_field ? `${info.date_field}>=2024-06` : "price<50";
-  condition.placeholder = info.fields.length ? `Filter: a label, or ${sample}` : "Filter by a label";
+  const price = info.fields.find((name) => /price/i.test(name));
+  const sample = price ? `${price}<50` : info.date_field ? `${info.date_field}>=2024-06` : "field=value";
+  condition.placeholder = info.fields.length ? `a label, or ${sample}` : "a label";
   showExample(currentQuery());
 }
 
@@ -82,7 +102,8 @@ const pictureTarget = () => (modality("image")?.items ? modality("image").name :
 /** Reads the typed words and filters. A condition on a real field counts as a filter in the search box too. */
 function readBoxes() {
   const fields = info.fields.map((name) => name.toLowerCase());
-  const isCondition = (word) => takesWords() && fields.includes(word.match(/^(.+?)(<|>|!?=)./)?.[1].toLowerCase());
+  const isCondition = (word) =>
+    takesWords() && fields.includes(word.match(/^(.+?)(<|>|!?=)./)?.[1].toLowerCase());
   const all = words.value.trim().split(" ");
   return {
     typedWords: all.filter((word) => !isCondition(word)).join(" "),
@@ -97,25 +118,35 @@ function fromWords(before, typed) {
   return { ...(keepsExample || isSame ? {} : NO_EXAMPLE), text: typed };
 }
 
-function showProblem(text) {
+/** Says below the filters why nothing was searched, or with no text takes that away. */
+export function showProblem(text) {
   say(element("problem"), text);
-  condition.ariaInvalid = String(Boolean(text));
+  condition.ariaInvalid = String(Boolean(text && condition.value));
+  if (text) scrollTo(0, 0);
 }
 
 function showExample(query) {
   example.hidden = !hasExample(query);
-  const prompt = hasExample(query) && info.joint ? "Add words, such as a colour" : "Describe what you are looking for";
-  words.placeholder = takesWords() ? prompt : "An item's id";
+  const prompt = isNarrow() ? "Describe it" : "Describe what you are looking for";
+  words.placeholder = !takesWords() ? "An item's id" : hasExample(query) && info.joint ? "Add words" : prompt;
   if (example.hidden) return;
   const name = make("span", {}, shortened(query.picture ?? query.id, 24));
-  const image = query.file ? filePicture(query.file) : query.id && modality("image") && picture({ id: query.id });
+  const image = query.file
+    ? filePicture(query.file)
+    : query.id && modality("image") && picture({ id: query.id });
   if (image) image.addEventListener("error", () => image.replaceWith(name));
   example.replaceChildren(image || name, icon("close"));
 }
 
 function chip(key, filter) {
   const date = key === "where" && period(filter);
-  const text = key === "label" ? alternatives(filter).map(labelName).join(" or ") : date ? dateName(date) : filter;
+  const text =
+    key === "label" ? alternatives(filter).map(labelName).join(" or ") : date ? dateName(date) : filter;
   const onclick = () => submit((query) => withoutFilter(query, key, filter));
-  return button("chip.on", { ariaLabel: `Remove the filter ${text}`, onclick }, make("span", {}, text), icon("close"));
+  return button(
+    "chip.on",
+    { ariaLabel: `Remove the filter ${text}`, onclick },
+    make("span", {}, text),
+    icon("close"),
+  );
 }

@@ -1,13 +1,11 @@
-// The user's choice of how results look: photos or cards, and which fields the cards show.
+// The View menu: photos or cards, what a search is compared with, and which fields the cards show.
 import { info, modality } from "./about.js";
 import { element, make } from "./dom.js";
 import { recall, remember } from "./memory.js";
 import { isLink, title } from "./wording.js";
 
 const FIELDS_ON_A_CARD = 3;
-const buttons = [...element("layouts").children];
-const menu = element("field-menu");
-let onChange;
+const [menu, layouts, targets, fieldChoices] = ["view", "layouts", "target", "field-choices"].map(element);
 
 /** Gives "photos" where most pictures have no text, and otherwise "cards", unless the user has chosen. */
 export function layout() {
@@ -15,34 +13,41 @@ export function layout() {
   return pictures ? (recall("layout") ?? (texts < pictures / 2 ? "photos" : "cards")) : "cards";
 }
 
-/** Names the fields for cards: those that the user chose, or else the first that are short in these items. */
+/** Names the fields for cards: those that the user chose, or else the first that suit most of these items. */
 export function cardFields(items) {
-  const suits = (name) => {
-    const shown = items.filter((item) => item.fields[name] !== undefined);
-    const isPlain = (item, value = item.fields[name]) =>
-      value.length <= 40 && !isLink(value) && ![title(item), item.id, ...item.labels].includes(value) &&
-      !item.labels.includes(`${name}=${value}`);
-    return shown.length > 0 && shown.filter((item) => isPlain(item)).length > shown.length / 2;
+  const suitsMost = (name) => {
+    const having = items.filter((item) => item.fields[name]);
+    return having.filter((item) => suitsCard(item, name)).length > having.length / 2;
   };
   const isPrice = (name) => /price/i.test(name);
-  const usual = info.fields.filter(suits).sort((a, b) => isPrice(b) - isPrice(a));
+  const usual = info.fields.filter(suitsMost).sort((a, b) => isPrice(b) - isPrice(a));
   return recall("fields") ?? usual.slice(0, FIELDS_ON_A_CARD);
 }
 
-export function showLayoutChoices(fields) {
-  element("layouts").hidden = !modality("image")?.items;
-  for (const each of buttons) each.ariaPressed = String(each.value === layout());
-  menu.hidden = layout() !== "cards" || !info.fields.length;
-  if (menu.open) return;
+/** Fits the menu to the results on the screen: a search of the modality `searched`, or a plain list. */
+export function showMenu(searched, fields) {
+  layouts.hidden = !modality("image")?.items;
+  for (const each of layouts.children) each.ariaPressed = String(each.value === layout());
+  showTargets(searched);
+  fieldChoices.hidden = layout() !== "cards" || !info.fields.length;
+  menu.hidden = layouts.hidden && element("target-choice").hidden && fieldChoices.hidden;
+  if (fieldChoices.contains(document.activeElement)) return;
   const box = (name) => make("input", { type: "checkbox", value: name, checked: fields.includes(name) });
-  element("field-choices").replaceChildren(...info.fields.map((name) => make("label", {}, box(name), name)));
+  const rows = info.fields.map((name) => make("label", {}, box(name), name));
+  fieldChoices.replaceChildren(fieldChoices.firstElementChild, ...rows);
 }
 
-export function listenToLayout(listener) {
-  onChange = listener;
-  for (const each of buttons) each.addEventListener("click", () => choose("layout", each.value));
-  menu.addEventListener("change", () => choose("fields", [...menu.querySelectorAll(":checked")].map((box) => box.value)));
-  addEventListener("click", ({ target }) => menu.contains(target) || (menu.open = false));
+export function listenToMenu(redraw) {
+  const choose = (name, value) => {
+    remember(name, value);
+    redraw();
+  };
+  const checked = () => [...fieldChoices.querySelectorAll(":checked")].map((box) => box.value);
+  for (const each of layouts.children) each.addEventListener("click", () => choose("layout", each.value));
+  fieldChoices.addEventListener("change", () => choose("fields", checked()));
+  for (const type of ["click", "focusin"]) {
+    addEventListener(type, ({ target }) => (menu.open &&= menu.contains(target)));
+  }
   menu.addEventListener("keydown", ({ key }) => {
     if (key !== "Escape") return;
     menu.open = false;
@@ -50,7 +55,20 @@ export function listenToLayout(listener) {
   });
 }
 
-function choose(name, value) {
-  remember(name, value);
-  onChange();
+/** Tells whether a field's value is a few words or a number that the item does not already show otherwise. */
+function suitsCard(item, name) {
+  const value = item.fields[name];
+  const repeats =
+    [title(item), item.id, ...item.labels].includes(value) || item.labels.includes(`${name}=${value}`);
+  const isAddress = isLink(value) || /\.(jpe?g|png|webp|gif|bmp|tiff?|avif|hei[cf])$/i.test(value);
+  return value.length <= 24 && /[\p{L}\p{N}]/u.test(value) && !isAddress && !repeats;
+}
+
+function showTargets(searched) {
+  const choices = info.modalities.filter(({ items }) => items);
+  const isDistinct = new Set(choices.map(({ kind }) => kind)).size === choices.length;
+  const names = isDistinct ? { image: "pictures", text: "texts" } : {};
+  targets.replaceChildren(...choices.map(({ name, kind }) => new Option(names[kind] ?? name, name)));
+  targets.value = searched;
+  element("target-choice").hidden = !searched || choices.length < 2;
 }

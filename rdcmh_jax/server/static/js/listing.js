@@ -49,7 +49,9 @@ class Listing {
     this.entries.push(...page.filter((entry) => !seen.has([entry].flat()[0].id)));
     this.answer ??= answer;
     this.#offset += page.length;
-    this.done = answer.hits ? page.length < PAGE || this.#offset >= info.limits.depth : this.#offset >= answer.total;
+    this.done = answer.hits
+      ? page.length < PAGE || this.#offset >= info.limits.depth
+      : this.#offset >= answer.total;
   }
 }
 
@@ -70,6 +72,8 @@ async function contents(file) {
     throw new Failure(`The picture is over the limit of ${info.limits.upload_bytes / 2 ** 20} MB.`);
   }
   return file.arrayBuffer().catch(() => {
-    throw new Failure(`“${file.name}” cannot be read. It may be a folder, or have been moved. Choose one picture.`);
+    throw new Failure(
+      `“${file.name}” cannot be read. It may be a folder, or have been moved. Choose one picture.`,
+    );
   });
 }

@@ -1,10 +1,10 @@
 // Starts the page, and joins its parts: each visit to an address shows the form, facets, results and item.
-import { checkForChange, info, modality, readInfo, watchIndex } from "./about.js";
+import { checkForChange, info, readInfo, watchIndex } from "./about.js";
 import { element, followed } from "./dom.js";
 import { listenToFacets, showFacets } from "./facets.js";
 import { describeForm, listenToForm, showQuery } from "./form.js";
 import { listenToKeys } from "./keys.js";
-import { listenToLayout } from "./layout.js";
+import { listenToMenu } from "./layout.js";
 import { listenToResults, place, redraw, showMessage, showResults } from "./results.js";
 import { signOut, token } from "./token.js";
 import { listenForPictures } from "./uploads.js";
@@ -14,7 +14,6 @@ import { counted } from "./wording.js";
 
 function describeIndex() {
   element("about").textContent = `${counted(info.items, "item")} · ${info.bits} bits · ${info.method}`;
-  element("duplicates").hidden = !modality("image")?.items;
   element("forget").hidden = !token();
   describeForm();
 }
@@ -22,7 +21,6 @@ function describeIndex() {
 async function visit(query, reached) {
   const subject = query.view ?? query.text ?? query.picture ?? query.id;
   document.title = subject ? `${subject} · rdcmh search` : "rdcmh search";
-  element("duplicates").ariaCurrent = query.view === "duplicates" ? "page" : null;
   showQuery(query);
   showItem(query.item);
   showFacets(query, info.revision);
@@ -54,10 +52,24 @@ async function start() {
     return showMessage("The index cannot be opened", error.message, ["Try again", start], true);
   }
   describeIndex();
-  for (const listen of [listenToForm, listenToFacets, listenToResults, listenToViewer, listenForPictures, listenToKeys]) listen();
-  listenToLayout(redraw);
-  element("home").addEventListener("click", followed(() => go({})));
-  element("duplicates").addEventListener("click", followed(() => go(currentQuery().view ? {} : { view: "duplicates" })));
+  for (const listen of [
+    listenToForm,
+    listenToFacets,
+    listenToResults,
+    listenToViewer,
+    listenForPictures,
+    listenToKeys,
+  ])
+    listen();
+  listenToMenu(redraw);
+  element("home").addEventListener(
+    "click",
+    followed(() => go({})),
+  );
+  element("duplicates").addEventListener(
+    "click",
+    followed(() => go(currentQuery().view ? {} : { view: "duplicates" })),
+  );
   element("forget").addEventListener("click", signOut);
   watchIndex(renew);
   const typedEarly = element("words").value;

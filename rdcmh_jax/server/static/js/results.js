@@ -1,15 +1,17 @@
 // Shows a query's results, brings more as the user scrolls, and says what went wrong.
 import { info, modality } from "./about.js";
 import { card, group, photo } from "./cards.js";
-import { element, replaceKeepingFocus, say } from "./dom.js";
-import { cardFields, layout, showLayoutChoices } from "./layout.js";
+import { element, isNarrow, replaceKeepingFocus, say } from "./dom.js";
+import { cardFields, layout, showMenu } from "./layout.js";
 import { isSearch, listingFor } from "./listing.js";
 import { reloadFailedPictures } from "./pictures.js";
 import { resultsKey } from "./visits.js";
 import { counted, number, shortened } from "./wording.js";
 
 const [results, more, message, status] = ["results", "more", "message", "status"].map(element);
-const nearEnd = new IntersectionObserver((changes) => changes.at(-1).isIntersecting && showMore(), { rootMargin: "900px" });
+const nearEnd = new IntersectionObserver((changes) => changes.at(-1).isIntersecting && showMore(), {
+  rootMargin: "900px",
+});
 let wanted; // the listing that was last asked for
 let shown; // the listing on the screen, if any
 let draw; // makes the element for one of its entries
@@ -17,11 +19,14 @@ let draw; // makes the element for one of its entries
 export const shownItems = () => shown?.items ?? [];
 
 /** Tells how far the user has scrolled, or nothing while other results are on their way. */
-export const place = () => (shown && shown === wanted ? { count: results.children.length, top: scrollY } : undefined);
+export const place = () =>
+  shown && shown === wanted ? { count: results.children.length, top: scrollY } : undefined;
 
 /** Shows the query's results, at a `place` that the user had reached in them. */
 export async function showResults(query, { count = 1, top = 0 } = {}) {
   const listing = (wanted = listingFor(query));
+  element("duplicates").hidden = isSearch(query) || !modality("image")?.items;
+  element("duplicates").ariaCurrent = query.view === "duplicates" ? "page" : null;
   if (listing === shown) return setBusy(false);
   if (query.picture && !query.file) return showLostPicture(query);
   const isRenewal = shown && resultsKey(shown.query) === resultsKey(query);
@@ -39,22 +44,28 @@ export async function showResults(query, { count = 1, top = 0 } = {}) {
   redraw();
   setBusy(false);
   scrollTo(0, keptTop);
+  if (!isRenewal && results.contains(document.activeElement)) firstInView()?.focus({ preventScroll: true });
 }
 
 export function redraw() {
   if (!shown) return;
   const { query, answer } = shown;
-  const filtered = info.fields.filter((name) => query.where.some((each) => each.split(/[<>=!]/)[0].trim() === name));
+  const filtered = info.fields.filter((name) =>
+    query.where.some((each) => each.split(/[<>=!]/)[0].trim() === name),
+  );
   const usual = cardFields(shown.items);
   const fields = [...new Set([...usual, ...filtered])];
   results.className = answer.groups ? "groups" : layout();
   draw = { groups: group, photos: photo, cards: (item) => card(item, fields) }[results.className];
-  replaceKeepingFocus(results, shown.entries.map((entry) => draw(entry)), element("words"));
+  replaceKeepingFocus(
+    results,
+    shown.entries.map((entry) => draw(entry)),
+    element("words"),
+  );
   message.hidden = true;
-  say(element("note"), answer.note);
-  showTargets(answer.target);
-  showLayoutChoices(usual);
-  if (answer.groups) element("layouts").hidden = element("field-menu").hidden = true;
+  say(element("note"), query.not && answer.items ? "Words to avoid apply only to a search." : answer.note);
+  if (answer.groups) element("view").hidden = true;
+  else showMenu(answer.target, usual);
   showEnd();
 }
 
@@ -79,7 +90,7 @@ export function showMessage(heading, text, action, isError = false) {
   message.hidden = false;
   shown = undefined;
   replaceKeepingFocus(results, [], element("words"));
-  for (const id of ["note", "end", "target-choice", "layouts", "field-menu"]) element(id).hidden = true;
+  for (const id of ["note", "end", "view"]) element(id).hidden = true;
   setBusy(false);
 }
 
@@ -89,6 +100,11 @@ export function listenToResults() {
     reloadFailedPictures();
     if (more.classList.contains("retry")) showMore();
   });
+}
+
+function firstInView() {
+  const top = document.querySelector("header").offsetHeight;
+  return [...results.querySelectorAll(".open")].find((link) => link.getBoundingClientRect().top >= top);
 }
 
 function setBusy(isBusy) {
@@ -103,26 +119,26 @@ function showEnd(error) {
   const limit = `These are the best ${number(info.limits.depth)}. Add words or a filter to see others.`;
   element("end").hidden = false;
   element("end").firstElementChild.textContent = error?.message ?? (isCut ? limit : "");
-  Object.assign(more, { hidden: shown.done, textContent: error ? "Try again" : "Show more", className: error ? "retry" : "" });
+  Object.assign(more, {
+    hidden: shown.done,
+    textContent: error ? "Try again" : "Show more",
+    className: error ? "retry" : "",
+  });
   nearEnd.unobserve(more); // Observing anew reports at once whether the end is still near.
   if (!shown.done && !error) nearEnd.observe(more);
-}
-
-function showTargets(searched) {
-  const names = { image: "pictures", text: "texts" };
-  const choices = info.modalities.filter(({ items }) => items);
-  const isDistinct = new Set(choices.map(({ kind }) => kind)).size === choices.length;
-  element("target").replaceChildren(...choices.map(({ name, kind }) => new Option((isDistinct && names[kind]) || name, name)));
-  element("target").value = searched;
-  element("target-choice").hidden = !searched || choices.length < 2;
 }
 
 function summary({ query, answer }) {
   if (answer.groups) return `${counted(answer.total, "group")} of duplicates`;
   if (answer.items) {
-    const ways = [modality("text") && "Type words", modality("image") && "drop in a picture"].filter(Boolean).join(" or ");
-    const hint = ways ? `${ways[0].toUpperCase()}${ways.slice(1)} to search.` : "Open one to find more like it.";
-    return `${counted(answer.total, "item")}. ${query.label.length + query.where.length ? "" : hint}`.trim();
+    const ways = [modality("text") && "Type words", modality("image") && "drop in a picture"]
+      .filter(Boolean)
+      .join(" or ");
+    const hint = ways
+      ? `${ways[0].toUpperCase()}${ways.slice(1)} to search.`
+      : "Open one to find more like it.";
+    const needsHint = !query.label.length && !query.where.length && !isNarrow();
+    return `${counted(answer.total, "item")}${needsHint ? `. ${hint}` : ""}`;
   }
   const example = query.file ? "your picture" : query.id && `item ${shortened(query.id, 40)}`;
   const subject = [example, query.text && `“${shortened(query.text, 80)}”`].filter(Boolean).join(" with ");
@@ -132,7 +148,10 @@ function summary({ query, answer }) {
 function whyEmpty({ query, answer }) {
   if (!info.items) return ["The index is empty", "Add items with rdcmh index --add."];
   if (answer.groups) return ["No duplicates", answer.note || "No photo is in the index twice."];
-  return ["No results", answer.note || (isSearch(query) ? "Try other words." : "No item passes the filters.")];
+  return [
+    "No results",
+    answer.note || (isSearch(query) ? "Try other words." : "No item passes the filters."),
+  ];
 }
 
 function showLostPicture(query) {

@@ -1,7 +1,7 @@
 // Takes a picture that is chosen, pasted or dropped.
 import { modality } from "./about.js";
-import { element, say } from "./dom.js";
-import { searchWithPicture } from "./form.js";
+import { element } from "./dom.js";
+import { searchWithPicture, showProblem } from "./form.js";
 
 export function listenForPictures() {
   const [picker, overlay] = [element("file"), element("drop")];
@@ -20,12 +20,18 @@ export function listenForPictures() {
     event.preventDefault();
     handler(event.dataTransfer);
   };
-  addEventListener("dragover", whenFiles(() => (overlay.hidden = !modality("image"))));
+  addEventListener(
+    "dragover",
+    whenFiles(() => (overlay.hidden = !modality("image"))),
+  );
   addEventListener("dragleave", () => (overlay.hidden = true));
-  addEventListener("drop", whenFiles(({ items, files }) => {
-    overlay.hidden = true;
-    const entry = [...items].find((item) => item.kind === "file")?.webkitGetAsEntry();
-    if (entry?.isDirectory) say(element("problem"), `“${entry.name}” is a folder. Drop one picture to search with it.`);
-    else use(files);
-  }));
+  addEventListener(
+    "drop",
+    whenFiles(({ items, files }) => {
+      overlay.hidden = true;
+      const entry = [...items].find((item) => item.kind === "file")?.webkitGetAsEntry();
+      if (entry?.isDirectory) showProblem(`“${entry.name}” is a folder. Drop one picture to search with it.`);
+      else use(files);
+    }),
+  );
 }

@@ -19,7 +19,8 @@ export async function showItem(id) {
   const before = openId;
   openId = id;
   if (!id) return before && close(before);
-  const item = shownItems().find((each) => each.id === id) ?? (await call("item", { id }).catch((error) => error));
+  const item =
+    shownItems().find((each) => each.id === id) ?? (await call("item", { id }).catch((error) => error));
   if (openId !== id) return;
   const missing = { id, text: `This item cannot be shown\n${item.message}`, labels: [], fields: {} };
   render(item instanceof Error ? missing : item);
@@ -32,7 +33,10 @@ export async function showItem(id) {
 export function showSteps() {
   const [items, place] = [shownItems(), position()];
   const hasNext = place >= 0 && (place + 1 < items.length || !element("more").hidden);
-  for (const [id, isOffered] of [["previous", place > 0], ["next", hasNext]]) {
+  for (const [id, isOffered] of [
+    ["previous", place > 0],
+    ["next", hasNext],
+  ]) {
     if (!isOffered && document.activeElement === element(id)) element("item-title").focus();
     element(id).hidden = !isOffered;
   }
@@ -72,35 +76,48 @@ async function step(by) {
 function close(id) {
   dialog.close();
   const results = [...element("results").querySelectorAll(".result")];
-  results.find((node) => node.dataset.id === id)?.querySelector("a").focus();
+  results
+    .find((node) => node.dataset.id === id)
+    ?.querySelector("a")
+    .focus();
 }
 
 function render(item) {
   // The thumbnail is at hand at once, and the larger picture covers it when it has come.
-  const pictures = item.has_thumbnail ? [picture(item), item.path && picture(item, "picture")].filter(Boolean) : [];
+  const pictures = item.has_thumbnail
+    ? [picture(item), item.path && picture(item, "picture")].filter(Boolean)
+    : [];
   element("item-picture").replaceChildren(...pictures);
   dialog.classList.toggle("wordy", !item.has_thumbnail);
   dialog.classList.toggle("small", !item.shape ? !item.path : Math.max(...item.shape) < SMALL_PIXELS);
   const heading = shortened(title(item), 160);
   element("item-title").textContent = heading;
-  say(element("item-text"), item.text.startsWith(heading) ? item.text.slice(heading.length).trim() : item.text);
+  say(
+    element("item-text"),
+    item.text.split("\n")[0] === heading ? item.text.slice(heading.length).trim() : item.text,
+  );
   element("alike").onclick = () => searchLike(item);
   element("item-labels").replaceChildren(...item.labels.map(labelChip));
   const facts = [
     ...Object.entries(item.fields).map(([name, value]) => [name, fieldValue(name, value)]),
-    ["File", item.path && linked(item.path)],
-    ["Id", linked(item.id)],
+    ["Path", item.path && linked(item.path)],
+    ["Id", !Object.values(item.fields).includes(item.id) && linked(item.id)],
     ["Score", item.score?.toFixed(3)],
     ["Found by", currentQuery().text && FOUND_BY[item.found_by]],
   ];
-  const row = ([name, value]) => make("div", {}, make("dt", { dir: "auto" }, name), make("dd", { dir: "auto" }, value));
+  const row = ([name, value]) =>
+    make("div", {}, make("dt", { dir: "auto" }, name), make("dd", { dir: "auto" }, value));
   element("item-fields").replaceChildren(...facts.filter(([, value]) => value).map(row));
   if (!dialog.contains(document.activeElement)) element("item-title").focus();
 }
 
 function labelChip(label) {
   const onclick = () => submit((query) => (hasLabel(query, label) ? {} : toggleLabel(query, label)));
-  return button("chip", { title: `Show only ${label}`, onclick }, make("span", { dir: "auto" }, labelName(label)));
+  return button(
+    "chip",
+    { title: `Show only ${label}`, onclick },
+    make("span", { dir: "auto" }, labelName(label)),
+  );
 }
 
 function fieldValue(name, value) {
@@ -111,4 +128,5 @@ function fieldValue(name, value) {
   return button("chip", { title: `Show only ${dateName(month)}`, onclick }, make("span", {}, text));
 }
 
-const linked = (text) => (isLink(text) ? make("a", { href: text.trim(), target: "_blank", rel: "noopener noreferrer" }, text) : text);
+const linked = (text) =>
+  isLink(text) ? make("a", { href: text.trim(), target: "_blank", rel: "noopener noreferrer" }, text) : text;

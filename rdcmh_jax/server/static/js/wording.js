@@ -18,9 +18,11 @@ export function dateName(text) {
 
 export const isLink = (text) => /^https?:\/\/\S+$/i.test(text.trim());
 
-/** Names an item by the first line of its text, or else by a field that is its title, or else by its file or id. */
+/** Names an item by its field "title" or "name", its text's first line, or else its file or id. */
 export function title(item) {
   const named = Object.entries(item.fields).find(([name]) => /^(title|name)$/i.test(name));
+  // A row of a table beside embeddings has neither picture nor text, so a field of words stands for it.
+  const prose = !item.has_thumbnail && Object.values(item.fields).find((value) => /\p{L} \p{L}/u.test(value));
   const byFile = item.path ? item.id.split("/").at(-1) : item.id;
-  return item.text.split("\n")[0] || named?.[1] || byFile;
+  return named?.[1] || item.text.split("\n")[0] || prose || byFile;
 }
