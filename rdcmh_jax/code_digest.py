@@ -186,7 +186,7 @@ class _Walk:
 
 @functools.cache
 def _is_installed(file: str) -> bool:
-    folders = [_PACKAGE, sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    folders = [str(_PACKAGE), sysconfig.get_path("stdlib"), *site.getsitepackages()]
     path = Path(file).resolve()
     return (
         file.startswith("<frozen")

@@ -47,7 +47,8 @@ def run(args: argparse.Namespace) -> None:
     others = [metric for metric in outcome.headlines if metric is not outcome.metric]
     rows = []
     for (method, trials), best in zip(outcome.trials.items(), bests.values(), strict=True):
-        scores = [trials[0].score, best and best.score, *(best and best.mean(other.key) for other in others)]
+        scores = [trials[0].score, best.score if best else None]
+        scores += [best.mean(other.key) if best else None for other in others]
         rows.append([outcome.titles[method], str(len(trials)), *map(format_score, scores)])
     title = outcome.metric.title
     header = ["method", "trials", f"{title}, defaults", f"{title}, best", *(f"its {m.title}" for m in others)]

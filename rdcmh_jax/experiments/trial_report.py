@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rdcmh_jax.evaluation.columns import HEADLINES, Metric, format_score
 from rdcmh_jax.experiments.trials import Trial, best_trial, describe
@@ -48,7 +48,7 @@ def write_trial_report(path: Path, trials: Trials, goal: Metric, relevance: str)
 
 def _scatter(axes: "Axes", trials: Trials, metrics: Sequence[Metric], protocol: str) -> None:
     for number, (method, own) in enumerate(trials.items()):
-        style = series_style(number) | {"linestyle": "none", "markersize": 5}
+        style: dict[str, Any] = series_style(number) | {"linestyle": "none", "markersize": 5}
         label = method
         for trial in own:
             x, y = (trial.mean(metric.key, protocol) for metric in metrics)

@@ -154,7 +154,7 @@ def usage_plot(codes: Codes) -> Html:
     def draw(axes: "Axes") -> None:
         shown = codes.query | {name: code for name, code in codes.database.items() if len(code)}
         for number, (name, code) in enumerate(shown.items()):
-            style = _layered_style(number, 3.5 if number == 0 else 5) | {"linestyle": "none"}
+            style: dict[str, Any] = _layered_style(number, 3.5 if number == 0 else 5) | {"linestyle": "none"}
             axes.plot(codes.coder.usage(code), label=name, **style)
         axes.axhline(usage.best, **CHANCE_LINE)
         axes.set(xlabel=usage.part, ylabel=usage.measure, ylim=(-0.04, 1.04))

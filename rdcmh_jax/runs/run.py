@@ -70,7 +70,7 @@ def run_in_memory(
     learner = learner or Learner(find_method(config.method))
     dataset = load_dataset(config.data) if dataset is None else dataset
     config = _settle(config, dataset, learner)
-    problem = prepare(config, dataset, learner.modules, reuse and partial(reuse.view, config))
+    problem = prepare(config, dataset, learner.modules, partial(reuse.view, config) if reuse else None)
     quietly = without_progress if reuse else nullcontext
     with quietly():
         fit, seconds = _train(
