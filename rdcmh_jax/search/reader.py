@@ -29,6 +29,8 @@ __all__ = ["DEPTH", "Answer", "Hit", "Id", "Item", "NoSuchItem", "Options", "Que
 
 logger = logging.getLogger(__name__)
 
+LOGGED_NOTES = 10
+
 Id = str | int
 Strings = str | Iterable[str] | None
 T = TypeVar("T")
@@ -40,11 +42,13 @@ def log_notes(answers: Sequence[Answer]) -> None:
     for number, answer in enumerate(answers, start=1):
         if answer.note:
             numbers.setdefault((answer.note, bool(answer.hits)), []).append(number)
-    for (note, has_hits), (first, *others) in numbers.items():
+    for (note, has_hits), (first, *others) in list(numbers.items())[:LOGGED_NOTES]:
         which = (
             f"Query {first:,}{f' and {len(others):,} more' if others else ''}: " if len(answers) > 1 else ""
         )
         logger.log(logging.INFO if has_hits else logging.WARNING, "%s%s", which, note)
+    if len(numbers) > LOGGED_NOTES:
+        logger.warning("%s other notes are not shown.", f"{len(numbers) - LOGGED_NOTES:,}")
 
 
 class Reader:

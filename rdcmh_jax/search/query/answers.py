@@ -180,10 +180,10 @@ class Search:
             reason = "no item has them and " if self._is_typed else ""
             notes.append(f"Ignored, as {reason}the model does not know them: {listed}.")
         if self._weak_score is not None and (order.has_words is None or not order.has_words[0]):
-            score = 1 - float(order.distances[0] if order.apart is None else order.apart[0])
+            score = 1 - (order.distances if order.apart is None else order.apart)[0]
             if score < self._weak_score:
                 notes.append(
-                    f"Even the best match is weak, at a score of {score:.3f}: maybe no picture shows this."
+                    f"Even the best match is weak (under {self._weak_score:g}): maybe no picture shows this."
                 )
         if self._reorders and min(self._end, len(order.rows)) > DEPTH and self._options.offset:
             notes.append(f"Past the first {DEPTH:,} hits, pages may repeat or skip items.")

@@ -163,7 +163,7 @@ def test_a_name_comes_after_plain_matches_and_before_weak_ones(photos, monkeypat
 def test_a_weak_best_match_is_noted_and_still_shown(photos, monkeypatch):
     monkeypatch.setattr(Model, "weak_score", 0.99)
     strong, weak = photos.ask([Query(text="cyan"), Query(text="yellow")])
-    assert strong.note == "" and "weak, at a score of 0.98" in weak.note and len(weak.hits) == 7
+    assert strong.note == "" and "weak (under 0.99)" in weak.note and len(weak.hits) == 7
 
 
 def test_recall_is_the_share_of_exact_searchs_first_hits(index, folder, tmp_path, capsys, shop):
