@@ -72,6 +72,7 @@ def test_a_picture_searches_pictures_and_its_own_file_comes_first(page, catalogu
     page.select_option("#target", "text")
     expect(page).to_have_url(re.compile("picture=mine.png&target=text"))
     expect(page.locator("#results")).to_have_attribute("aria-busy", "false")
+    page.keyboard.press("Escape")  # The menu lies over the results.
     result(page, 4).hover()
     page.locator('.result[data-id="4"] .alike').click()
     expect(page.locator("#status")).to_have_text("Best matches for item 4")
