@@ -34,6 +34,7 @@ START: dict[str, Settings] = {
     "*": FEATURES,
     "rdcmh": KERNELS | FOR_MAP,
     "rdcmh-two-bin": KERNELS,
+    "rdcmh-decoder": KERNELS | FOR_MAP | {"train.learning_rate": 0.015, "train.weight_decay": 0.15},
     "rdcmh-paper": {"image.anchors": 16384, "text.anchors": 16384},  # for when it is given kernel heads
     **dict.fromkeys(
         ("rdcmh without labels", "rdcmh-two-bin without labels"), MLPS | TWO_BINS | WITHOUT_LABELS
@@ -44,12 +45,26 @@ START: dict[str, Settings] = {
     **dict.fromkeys(("djsrh", "ucch"), MLPS),
 }
 
-# What `rdcmh tune` then changed. docs/results.md has the commands.
+# What `rdcmh tune` then changed. docs/ablations.md has the commands.
 TUNED: dict[str, Settings] = {
+    "rdcmh": {
+        "train.learning_rate": 0.0051,
+        "loss.temperature": 0.05,
+        "loss.margin": 0.17,
+        "loss.quantization_weight": 0.0022,
+        "loss.overlap": 0.49,
+        "loss.within_weight": 0.13,
+    },
+    "rdcmh-two-bin": {
+        "train.learning_rate": 0.0045,
+        "loss.temperature": 0.058,
+        "loss.quantization_weight": 0.013,
+    },
+    "dcmh": {"train.learning_rate": 0.018, "options.scale": 6.8, "options.balance_weight": 0.018},
     "cdq": {
-        "train.learning_rate": 0.0033,
-        "options.product_scale": 0.031,
-        "options.quantization_weight": 0.0062,
+        "train.learning_rate": 0.019,
+        "options.product_scale": 0.01,
+        "options.quantization_weight": 0.0012,
     },
     "chn": {
         "train.learning_rate": 0.018,

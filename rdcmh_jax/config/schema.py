@@ -69,8 +69,8 @@ class LossConfig(Section):
     """The parts that a ranking list is cut into."""
     binning: Literal["size", "level"] = AUTO
     """Bins of equal size, or of equal ranges of similarity."""
-    triplets: Literal["sampled", "all"] = AUTO
-    """One triplet a query, or every triplet of the batch."""
+    triplets: Literal["sampled", "many", "all"] = AUTO
+    """One triplet a query, up to six for each query and item, or all of the batch's."""
     hinge: Literal["none", "hard", "soft"] = AUTO
     """Only `soft` goes with all triplets."""
     margin: float = within(0, 0.5, default=AUTO)

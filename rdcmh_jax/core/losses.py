@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rdcmh_jax.core.hamming import hamming_distance
 from rdcmh_jax.core.ranking import ranking_bins, sample_triplet
 from rdcmh_jax.core.similarity import cross_similarity
-from rdcmh_jax.core.triplets import all_triplets_loss, sampled_triplet_loss
+from rdcmh_jax.core.triplets import all_triplets_loss, many_triplets_loss, sampled_triplet_loss
 
 
 def ranking_losses(
@@ -50,6 +50,9 @@ def ranking_losses(
         item_bins = jax.vmap(partial(ranking_bins, bins=bins, binning=binning))(lists)
         if triplets == "all":
             query_loss = partial(all_triplets_loss, bins=bins, focus=focus, **shared)
+            chosen = item_bins
+        elif triplets == "many":
+            query_loss = partial(many_triplets_loss, hinge=hinge, focus=focus, **shared)
             chosen = item_bins
         else:
             keys = jax.vmap(partial(jax.random.fold_in, key))(queries)

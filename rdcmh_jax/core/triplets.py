@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rdcmh_jax.core.hamming import EXACT
 
+PARTNERS = 6
 LARGEST_EXPONENT = 76  # e^76, summed over a batch, is within float32
 
 
@@ -33,12 +34,49 @@ def sampled_triplet_loss(
     """
     i, j, valid = triplet
     violation = near[i] - far[j] + margin * (similarity[i] - similarity[j])
-    cost = {
+    return jnp.where(valid, weights[i, j] * _hinge(violation, hinge, temperature), 0.0)
+
+
+def many_triplets_loss(
+    near: Float[Array, " n"],
+    far: Float[Array, " n"],
+    similarity: Float[Array, " n"],
+    item_bins: Int[Array, " n"],
+    weights: Float[Array, "n n"],
+    *,
+    hinge: str,
+    focus: float,
+    margin: float,
+    temperature: float,
+) -> Float[Array, ""]:
+    """The sampled loss for every `i` above bin 0, weighted by `s_qi^focus`, against `PARTNERS` items `j`.
+
+    Those lie at fixed steps round the batch, which is shuffled, and count if they are in a lower bin.
+
+    >>> distance, similarity, bins = jnp.array([0.75, 0.25]), jnp.array([1.0, 0.0]), jnp.array([1, 0])
+    >>> options = dict(hinge="hard", focus=0, margin=0.0, temperature=1.0)
+    >>> many_triplets_loss(distance, distance, similarity, bins, jnp.ones((2, 2)), **options).item()
+    0.5
+    """
+    count = len(near)
+    steps = sorted({count * k // (PARTNERS + 1) for k in range(1, PARTNERS + 1)} - {0})
+
+    def partners(values: Array) -> Array:
+        return jnp.stack([jnp.roll(values, -step) for step in steps])
+
+    own = jnp.arange(count)
+    costs = _hinge(near + margin * similarity - partners(far + margin * similarity), hinge, temperature)
+    costs = jnp.where(item_bins > partners(item_bins), weights[own, partners(own)] * costs, 0).mean(axis=0)
+    importance = jnp.where(item_bins > 0, similarity**focus, 0)
+    return jnp.sum(importance * costs) / jnp.maximum(importance.sum(), 1e-12)
+
+
+def _hinge(violation: Array, hinge: str, temperature: float) -> Array:
+    return {
         "none": violation,
         "hard": jax.nn.relu(violation),
         "soft": temperature * jax.nn.softplus(violation / temperature),
     }[hinge]
-    return jnp.where(valid, weights[i, j] * cost, 0.0)
 
 
 def all_triplets_loss(

@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from rdcmh_jax.core.losses import quantization_loss
 from rdcmh_jax.core.ranking import ranking_bins, sample_triplet
 from rdcmh_jax.core.similarity import semantic_similarity
 from rdcmh_jax.core.tiled_ridge import laplacian_ridge
+from rdcmh_jax.core.triplets import all_triplets_loss, many_triplets_loss
 from rdcmh_jax.methods.sign_update import CHUNK, update_codes
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -87,3 +89,27 @@ def test_held_out_scores_equal_refitting_without_the_row(tile):
         rest = np.arange(14) != row
         refitted = gram[row, rest] @ np.linalg.solve(gram[rest][:, rest], targets[rest])
         np.testing.assert_allclose(held_out[row], refitted, atol=1e-4)
+
+
+@pytest.mark.parametrize("hinge", ["none", "soft"])
+def test_many_triplets_are_sampled_ones_at_fixed_steps(hinge):
+    near, far, similarity, *weights = np.random.default_rng(0).random((17, 14), np.float32)
+    weights, bins = np.array(weights), (5 * similarity).astype(int)
+    costs = np.zeros(14)
+    for i, step in itertools.product(range(14), range(2, 14, 2)):
+        j = (i + step) % 14
+        violation = near[i] - far[j] + 0.2 * (similarity[i] - similarity[j])
+        cost = violation if hinge == "none" else 0.1 * np.log1p(np.exp(violation / 0.1))
+        costs[i] += (bins[i] > bins[j]) * weights[i, j] * cost / 6
+    loss = jax.jit(partial(many_triplets_loss, hinge=hinge, focus=2, margin=0.2, temperature=0.1))
+    wanted = np.average(costs, weights=(bins > 0) * similarity**2)
+    assert loss(near, far, similarity, bins, weights) == pytest.approx(wanted, rel=1e-4)
+
+
+def test_all_triplets_stay_finite_for_real_valued_outputs():
+    distance, similarity, bins = np.array([-20.0, -30.0]), np.array([1.0, 0.0]), np.array([1, 0])
+    loss = partial(all_triplets_loss, bins=2, focus=0, margin=0.0, temperature=0.05)
+    value, gradient = jax.jit(jax.value_and_grad(lambda d: loss(d, d, similarity, bins, np.ones((2, 2)))))(
+        distance
+    )
+    assert value == pytest.approx(10) and gradient.tolist() == pytest.approx([1, -1])
