@@ -87,7 +87,9 @@ class Index(Reader):
             )
         else:
             jobs.build_index(request, overwrite=overwrite, values=values.of_array(source, ids, fields))
-        return cls.open(folder)
+        if isinstance(model, ModelName | None) or model.embeds:
+            return cls.open(folder)
+        return cls(CurrentBuild(Path(folder), model))  # It may hold the caller's own modules.
 
     @classmethod
     def create(cls, folder: str | os.PathLike, model: "Model", *, overwrite: bool = False) -> Self:
@@ -118,7 +120,7 @@ class Index(Reader):
     def add_files(
         self, source: Files, *, fields: Sequence[str] | None = None, dry_run: bool = False
     ) -> Written:
-        """Adds the items in these files, as `rdcmh index --add` does. `fields` lists the columns to keep.
+        """Adds the items in these files, and replaces those with a known id. `fields` lists the columns to keep.
 
         Returns the counts `added`, `updated`, `unchanged`, `removed` and `total`. With `dry_run` nothing
         changes, and `ids` lists the items that would be "added", "updated" and "removed".

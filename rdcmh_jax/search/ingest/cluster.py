@@ -84,9 +84,9 @@ class ModelRemover(distributed.SchedulerPlugin):
     name = "rdcmh-remover"
     idempotent = True
 
-    async def remove_client(self, scheduler: distributed.Scheduler, client: str) -> None:  # type: ignore[override]
+    def remove_client(self, scheduler: distributed.Scheduler, client: str) -> None:
         if (name := f"{_PLUGIN}{client}") in scheduler.worker_plugins:
-            await scheduler.unregister_worker_plugin(None, name)
+            scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, name)
 
 
 @dataclass

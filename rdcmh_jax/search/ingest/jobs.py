@@ -163,11 +163,7 @@ def _open(
     if is_unrecorded and request.fields is None and not collection.is_folder:
         # Release 0.1 did not record its choice of columns. A table with all the stored ones is its own.
         kept = opening.fields_in_use(connection)
-        hidden = [name for name in collection.all_columns if name not in kept]
-        if hidden and set(kept) <= set(collection.all_columns):
-            logger.warning(
-                "Left out %s, which no item has. `fields='all'` keeps every column.", quoted(hidden)
-            )
+        if set(kept) < set(collection.all_columns):
             source = replace(source, fields=kept)
             collection = opening.open_source(request, source, sources, kinds)
     return [(source, collection)]

@@ -19,7 +19,7 @@ from rdcmh_jax.search.ingest import recorded
 from rdcmh_jax.search.ingest.items import Collection
 from rdcmh_jax.search.ingest.recorded import Source
 from rdcmh_jax.search.ingest.request import Request
-from rdcmh_jax.search.ingest.sources import Fields, open_changes, open_collection
+from rdcmh_jax.search.ingest.sources import Fields, open_changes, open_collection, open_pictures
 
 logger = logging.getLogger(__name__)
 
@@ -86,13 +86,20 @@ def open_source(
         source.fields, must_exist=isinstance(request.fields, Sequence) and request.fields != "all"
     )
     collection = open_collection(source.config, kinds, fields)
+    if source.is_folder and not collection.is_folder and request.data.keys() <= {"paths", "images"}:
+        logger.warning("A table has turned up in %s, which is still read as pictures.", source.name)
+        return open_pictures(source.paths, kinds, fields)
     if source.columns is None:
         _refuse_new_roles(request, source, sources, collection)
+        if not source.items and request.fields is None:
+            _note_hidden(collection, source.fields)
         return collection
     pinned: dict[str, Any] = {}
-    for role in _ROLES.keys() - request.data.keys():
+    for role in (role for role in _ROLES if role not in request.data):
         was, now = tuple(source.columns.get(role, ())), collection.columns.get(role, ())
         lost = [name for name in was if name in source.all_columns and name not in collection.all_columns]
+        if role in ("id", "text") and not now:  # An array's variables are not among its columns.
+            lost = [name for name in was if name not in collection.all_columns]
         if lost and role != "labels":
             raise RdcmhError(
                 f"{collection.name} has lost the column '{lost[0]}', which held its {_ROLES[role]}, so "
@@ -124,11 +131,7 @@ def open_partial(request: Request, sources: Sequence[Source], kinds: Mapping[str
         Source(fields=next((s.fields for s in sources if s.fields is not None), None)), request
     )
     collection = open_changes(replace(config, **inherited), kinds, Fields(kept.fields))
-    used = {name for names in collection.columns.values() for name in names}
-    if kept.fields is not None and (hidden := set(collection.all_columns) - used - set(kept.fields)):
-        logger.warning(
-            "Left out %s, which the index does not keep. `fields` keeps more.", quoted(sorted(hidden))
-        )
+    _note_hidden(collection, kept.fields)
     return collection
 
 
@@ -146,6 +149,7 @@ def remember(source: Source, collection: Collection) -> Source:
         source,
         columns={role: list(names) for role, names in collection.columns.items()},
         all_columns=list(collection.all_columns),
+        is_folder=collection.is_folder,
         is_open_ended=collection.is_open_ended,
         damage=collection.amount_of_damage,
     )
@@ -167,6 +171,14 @@ def _refuse_new_roles(
                     f"{quoted(now)} would take its place. Name the column with `data.{role}`, or change only "
                     "this table's columns with `update=True`."
                 )
+
+
+def _note_hidden(collection: Collection, kept: Sequence[str] | None) -> None:
+    used = {name for names in collection.columns.values() for name in names}
+    if kept is not None and (
+        hidden := [name for name in collection.all_columns if name not in {*used, *kept}]
+    ):
+        logger.warning("Left out %s, which the index does not keep. `fields` keeps more.", quoted(hidden))
 
 
 def _with_data(source: Source, given: Mapping[str, Any]) -> Source:

@@ -33,7 +33,7 @@ class Source:
         fields: The columns to keep, or None for all.
         location: Whether the places where pictures were taken are stored.
         turn: Of the sources that list one id, the one that was last named, with the highest turn, wins.
-        columns, all_columns, is_open_ended: As `Collection` had them.
+        columns, all_columns, is_folder, is_open_ended: As `Collection` had them.
         damage: Its `amount_of_damage`, so that only more of it stops a sync.
         mounts: The mount points that its pictures were on.
     """
@@ -44,6 +44,7 @@ class Source:
     turn: int = 0
     columns: dict[str, list[str]] | None = None
     all_columns: list[str] = field(default_factory=list)
+    is_folder: bool = False
     is_open_ended: bool | None = None
     damage: int = 0
     mounts: list[str] = field(default_factory=list)

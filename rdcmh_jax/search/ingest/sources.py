@@ -62,7 +62,7 @@ def open_collection(config: DataConfig, kinds: Mapping[str, str] | None, fields:
     otherwise their pictures and texts.
     """
     if not reads_named_set(config) and (paths := only_pictures(config)):
-        return _pictures([Path(os.path.abspath(path)) for path in paths], kinds or JOINT, fields)
+        return open_pictures(paths, kinds or JOINT, fields)
     source = read_source(config, for_training=False)
     if not source.modalities:
         raise NothingToEncode(f"{source.name} has no pictures, texts or features. {source.hint}")
@@ -107,7 +107,9 @@ def open_changes(config: DataConfig, kinds: Mapping[str, str], fields: Fields) -
     return replace(_rows(dataset, config, encoded, fields, texts), is_partial=True, is_folder=False)
 
 
-def _pictures(paths: list[Path], kinds: Mapping[str, str], fields: Fields) -> Collection:
+def open_pictures(places: Sequence[str | Path], kinds: Mapping[str, str], fields: Fields) -> Collection:
+    """Lists the pictures in folders and archives, and single pictures."""
+    paths = [Path(os.path.abspath(place)) for place in places]
     name, damage = paths[0].resolve().stem, list[str]()
     _usable(name, {"image": Images([])}, kinds, quiet=True)
     shows_file = bool(_shown({"file": []}, fields, is_folder=True))

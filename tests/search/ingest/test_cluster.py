@@ -175,13 +175,14 @@ def test_pictures_that_the_workers_cannot_see_are_not_skipped(job):
     assert "Every worker must see the pictures at the same path" in job("--data", "photos", status=2)
 
 
-def test_a_scheduler_that_is_not_there_is_named(run, monkeypatch):
+def test_a_scheduler_that_is_not_there_is_named(run, put, monkeypatch):
+    put("photos/a.png", "red")
     monkeypatch.setattr("rdcmh_jax.search.ingest.cluster.CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         assert "--dask: no scheduler answers" in run(
-            "index --workdir model --out x --dask", address, status=2
+            "index --workdir model photos --out x --dask", address, status=2
         )
 
 

@@ -149,6 +149,16 @@ def test_a_sync_encodes_only_the_rows_that_changed(run):
     assert best("index", QUERIES[0]).id == "item-0"
 
 
+def test_a_file_that_lost_its_ids_or_its_end_removes_nothing(run):
+    np.savez("e.npz", vectors=FEW, ids=NAMES), np.savetxt("e.txt", FEW)
+    run(f"index e.npz --bits {BITS} --out index")
+    run("index e.txt --out index --add")
+    np.savez("e.npz", vectors=FEW)
+    assert "lost the column 'ids'" in run("index e.npz --out index --sync", status=2)
+    Path("e.txt").write_text("\n".join(Path("e.txt").read_text().splitlines()[:38])[:-8])
+    assert "looks cut off" in run("index e.txt --out index --sync", status=2)
+
+
 def test_bad_vectors_are_named_and_nothing_is_lost(run, contents):
     np.save("e.npy", np.where(np.arange(40)[:, None] == 3, 0, FEW))
     printed = run(f"index e.npy --bits {2 * WIDTH} --out index")

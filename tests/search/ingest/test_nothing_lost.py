@@ -169,6 +169,12 @@ def test_a_plain_sync_follows_every_source_and_the_last_named_wins(files, run, p
     assert "card is missing or empty, so its 1 item(s) stay" in printed
 
 
+def test_a_table_that_turns_up_in_a_folder_takes_none_of_its_pictures(files, run):
+    run(BUILD, "photos")
+    save([ROWS[0] | {"photo": "p0.png"}], "photos/metadata.csv")
+    assert "0 removed, 40 unchanged" in run(SYNC)
+
+
 def test_a_folder_and_its_subfolder_share_their_items(files, run):
     run(BUILD, "photos")
     run(ADD, "photos/sub")

@@ -155,7 +155,7 @@ def test_damaged_codes_are_reported_and_made_again(shop, run, contents):
 
 @pytest.mark.parametrize(
     "details",
-    ["replace(details, '5', '4')", "replace(details, '{', '[')", "CAST(x'ff00' AS TEXT)", "x'ff'"],
+    ["replace(details, '5', '4')", "replace(details, '{', '[')", "CAST(x'ff00' AS TEXT)", "x'ff'", "NULL"],
 )
 def test_damaged_details_are_reported_and_synced_again(shop, run, contents, details):
     before = contents("index")

@@ -19,7 +19,7 @@ from rdcmh_jax.data.labels import to_multi_hot
 from rdcmh_jax.data.matrices import first_bad_row, stack_rows
 from rdcmh_jax.data.modalities import Features, Modality, Texts
 from rdcmh_jax.data.readers.arrays.alignment import align
-from rdcmh_jax.data.readers.arrays.formats import read_variables
+from rdcmh_jax.data.readers.arrays.formats import ARRAY_SUFFIXES, read_variables
 from rdcmh_jax.data.readers.arrays.names import STORED_ORDER, Group, Variable, describe
 from rdcmh_jax.data.readers.arrays.overlap import picture_groups, without_queries_in_training
 from rdcmh_jax.data.readers.arrays.roles import SETTINGS, assign_roles, is_called
@@ -103,6 +103,7 @@ def read_arrays(
         ids_are_row_numbers=not names,
         warnings=found.warnings,
         damage=found.damage,
+        ends_mid_line=any(map(_ends_mid_line, paths)),
         columns={
             key: tuple(dict.fromkeys(each.name or each.stem for each in groups[role].values()))
             for key, role in (("id", "ids"), ("text", "text"))
@@ -141,6 +142,15 @@ def _arrays(path: Path, encoding: str, among: int) -> dict[str, Any]:
     found = read_variables(path, encoding, among=among)
     # A lone number is a setting, such as image_size.
     return {name: each for name, each in found.items() if math.prod(each.shape) > (each.dtype.kind != "O")}
+
+
+def _ends_mid_line(path: Path) -> bool:
+    """Returns whether a text file of numbers or names has no line break at its end."""
+    if path.suffix.lower() in ARRAY_SUFFIXES or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 2))
+        return not set(file.read()) & set(b"\r\n")
 
 
 def _is_picture_place(images: str, variables: Sequence[Variable]) -> bool:
