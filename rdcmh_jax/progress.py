@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 
 def progress_bar(
-    description: str, total: int, *, unit: str = "item", initial: int = 0, hidden: bool = False
+    description: str, total: int | None, *, unit: str = "item", initial: int = 0, hidden: bool = False
 ) -> tqdm:
     """A bar that appears after a second, and only while the package's logger shows INFO."""
     return tqdm(

@@ -120,7 +120,7 @@ class Index(Reader):
     def add_files(
         self, source: Files, *, fields: Sequence[str] | None = None, dry_run: bool = False
     ) -> Written:
-        """Adds the items in these files, and replaces those with a known id. `fields` lists the columns to keep.
+        """Adds the items in these files, replacing those with a known id. `fields` are the columns to keep.
 
         Returns the counts `added`, `updated`, `unchanged`, `removed` and `total`. With `dry_run` nothing
         changes, and `ids` lists the items that would be "added", "updated" and "removed".
@@ -203,7 +203,7 @@ def _settings(source: Files | None) -> dict[str, Any]:
         raise RdcmhError("`source` names files: give a path, a list of paths or a DataConfig.")
     if not isinstance(source, DataConfig):
         paths = [source] if isinstance(source, str | os.PathLike) else source
-        source = DataConfig(paths=tuple(map(os.fspath, paths)))
+        source = DataConfig(paths=tuple(os.fspath(path) for path in paths))
     images = (
         _absolute(source.images)
         if source.images and os.path.exists(_absolute(source.images))

@@ -72,7 +72,7 @@ def new_build(
     with staging(folder) as path:
         manifest = describe_model(model, path.name, embedding_width)
         database = Database(path)
-        with database.filling(copy_of and Database(folder / copy_of.data)) as connection:
+        with database.filling(Database(folder / copy_of.data) if copy_of else None) as connection:
             connection.execute("DELETE FROM codes")
             is_reused = copy_of is not None and can_reuse_embeddings(copy_of, manifest)
             if copy_of and copy_of.has_embeddings and not is_reused:
