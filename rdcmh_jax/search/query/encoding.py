@@ -16,8 +16,12 @@ from rdcmh_jax.search.store.folder import Manifest, damaged
 if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
 
-WORDS_WEIGHT = 1.0
-"""How much words count beside a picture, each at unit length."""
+WORDS_WEIGHT = 2.5
+"""How much words count beside a picture, with both embeddings at unit length.
+
+Cosines between pictures vary far more than those between words and pictures, so at 1 the words are all but
+lost. A trained model's outputs share one scale, and count alike.
+"""
 AVOID_WEIGHT = 0.5
 """How much words to avoid count against that."""
 
@@ -162,7 +166,7 @@ class QueryEncoder:
         if not weighted:
             return
         source = probe.source if probe.text is not None else self._sources("text", None)[0]
-        scale = 1.0 if probe.text is not None else WORDS_WEIGHT
+        scale = WORDS_WEIGHT if self._is_beside_picture(probe) else 1.0
         encoded = self._texts(source, [phrase for phrase, _ in weighted])
         for (_, weight), words in zip(weighted, encoded, strict=True):
             if weight > 0:
@@ -170,6 +174,10 @@ class QueryEncoder:
             if words.outputs is not None:
                 shift = scale * weight * _unit(words.outputs)
                 probe.shift = shift if probe.shift is None else probe.shift + shift
+
+    def _is_beside_picture(self, probe: Probe) -> bool:
+        manifest = self._manifest
+        return probe.text is None and manifest.embedding_width > 0 and "image" in manifest.modalities.values()
 
     def _sources(self, kind: str, source: str | None) -> list[str]:
         """Returns the modalities that take a query of this kind, of which there is at least one."""
