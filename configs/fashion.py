@@ -17,7 +17,7 @@ START: dict[str, Settings] = {
     **dict.fromkeys(("djsrh", "ucch"), MLPS),
 }
 
-# What `rdcmh tune` then changed. docs/results.md has the commands.
+# What `rdcmh tune` then changed. docs/ablations.md has the commands.
 TUNED: dict[str, Settings] = {
     "cdq": {
         "text.dropout": 0.095,
@@ -59,15 +59,6 @@ TUNED: dict[str, Settings] = {
         "options.threshold": 0.057,
         "options.pair_weight": 2.3,
     },
-    "mith": {
-        "text.dropout": 0.34,
-        "image.input_dropout": 0.15,
-        "text.input_dropout": 0.15,
-        "train.learning_rate": 0.0026,
-        "options.scale": 15.0,
-        "options.contrast_weight": 0.016,
-        "options.quantization_weight": 0.016,
-    },
     "djsrh": {
         "image.dropout": 0.095,
         "text.dropout": 0.095,
@@ -78,7 +69,7 @@ TUNED: dict[str, Settings] = {
         "options.neighbour_share": 0.53,
         "options.scale": 1.6,
     },
-    "ucch": {
+    "ucch": {  # chosen with `options.bank=0`
         "image.dropout": 0.33,
         "text.dropout": 0.33,
         "image.input_dropout": 0.31,

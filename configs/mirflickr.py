@@ -90,7 +90,7 @@ TUNED: dict[str, Settings] = {
         "options.neighbour_share": 0.87,
         "options.scale": 3.7,
     },
-    "ucch": {
+    "ucch": {  # chosen with `options.bank=0`
         "image.dropout": 0.33,
         "text.dropout": 0.33,
         "image.input_dropout": 0.15,

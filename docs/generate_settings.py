@@ -21,8 +21,9 @@ INTRODUCTION = """\
 
 <!-- Written by `make docs`. Change the docstrings in rdcmh_jax/config, not this page. -->
 
-Give any of these as `--config.KEY=VALUE`, or in Python as `settings={"KEY": value}`. One marked *auto*
-follows the config, [the method](#the-methods-defaults) and [the data](config.md#automatic-settings).
+Give any of these as `--config.KEY=VALUE`, or in Python as `settings={"KEY": value}`. One with no default
+here is empty, or follows the config, [the method](#the-methods-defaults) and
+[the data](config.md#automatic-settings).
 """
 SECTIONS = {
     "The run": Config,
@@ -60,10 +61,10 @@ def spelled(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def default(field: dataclasses.Field) -> str:
-    if field.default is None:
-        return "*auto*"
-    return "" if field.default in ("", (), dataclasses.MISSING) else f"`{spelled(field.default)}`"
+def with_default(field: dataclasses.Field) -> str:
+    if field.default in (None, "", (), dataclasses.MISSING):
+        return field.name
+    return f"{field.name}={spelled(field.default)}"
 
 
 def allowed(field: dataclasses.Field) -> str:
@@ -72,8 +73,9 @@ def allowed(field: dataclasses.Field) -> str:
     if "range" not in field.metadata:
         return "true, false" if field.type is bool else ""
     low, high, exclusive = field.metadata["range"]
-    start = f"above {low}" if exclusive else f"from {low}"
-    return start if high == math.inf else f"{start} to {high:,}"
+    if high < math.inf:
+        return f"{'above ' * exclusive}{low} to {high:,}"
+    return f"above {low}" if exclusive else f"from {low}"
 
 
 def searched(entry: Any) -> str:
@@ -95,7 +97,10 @@ def parts_under(config: Config, method: Method, key: str) -> dict[str, str]:
 def parts_table() -> Iterator[str]:
     """Each variant's defaults, then every shipped config that turns a part off or changes it."""
     rows = {}
-    configs = {name: load_config(name) for name in shipped_configs()}
+    sharing: dict[str, list[str]] = {}
+    for name in shipped_configs():
+        sharing.setdefault(repr(load_config(name).defaults), []).append(name)
+    configs = {"`, `".join(names): load_config(names[0]) for names in sharing.values()}
     for name, method in METHODS.items():
         if "loss.bins" not in method.defaults:
             continue
@@ -104,7 +109,7 @@ def parts_table() -> Iterator[str]:
             for key in (key for key in config.defaults if key in (name, f"{name} without labels")):
                 parts = parts_under(config, method, key)
                 if parts != usual:
-                    rows[f"`{name}`, `{title}` config{key.removeprefix(name)}"] = parts
+                    rows[f"`{name}` on `{title}`{key.removeprefix(name)}"] = parts
     yield "## The paper's parts\n\n`train` prints these. Configs that are not listed keep the method's.\n"
     yield f"| Run | {' | '.join(usual)} |\n|---|{'---|' * len(usual)}"
     yield from (f"| {title} | {' | '.join(parts.values())} |" for title, parts in rows.items())
@@ -113,11 +118,11 @@ def parts_table() -> Iterator[str]:
 def lines() -> Iterator[str]:
     yield INTRODUCTION
     for title, section in SECTIONS.items():
-        yield f"## {title}\n\n| Key | Default | Values | Meaning |\n|---|---|---|---|"
+        yield f"## {title}\n\n| Key | Values | Meaning |\n|---|---|---|"
         described = meanings(section)
         for field in dataclasses.fields(section):
             if not dataclasses.is_dataclass(field.type):
-                yield f"| `{field.name}` | {default(field)} | {allowed(field)} | {described[field.name]} |"
+                yield f"| `{with_default(field)}` | {allowed(field)} | {described[field.name]} |"
         yield ""
     yield from parts_table()
     yield f"\n{OPTIONS}"
@@ -126,6 +131,8 @@ def lines() -> Iterator[str]:
         own = {key: entry for key, entry in method.space.items() if SUPERVISED.get(key) != entry}
         space = ["the network's"] * (NETWORK.items() <= method.space.items())
         space += [f"`{key}`: {searched(entry)}" for key, entry in own.items()]
+        if name != "rdcmh" and method.space is METHODS["rdcmh"].space:
+            space = ["as for `rdcmh`"]
         yield f"| `{name}` | {defaults} | {'<br>'.join(space)} |"
     shared = "; ".join(f"`{key}`: {searched(entry)}" for key, entry in NETWORK.items())
     heads = searched(SUPERVISED["*.head"])

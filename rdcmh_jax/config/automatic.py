@@ -11,7 +11,7 @@ _DECISIVE = ("method", "backbone", "finetune", "head")
 
 
 def record_automatic(given: Config, resolved: Config) -> Config:
-    """`resolved`, with a note of the values that `given` left open."""
+    """Returns `resolved`, with a note of the values that `given` left open."""
     earlier, chosen = given.automatic.get("values", {}), flatten(given)
     settings = plain(flatten(resolved))
     values = {
@@ -28,7 +28,7 @@ def with_automatic(config: Config, values: Settings) -> Config:
 
 
 def chosen_only(config: Config) -> Config:
-    """The config with its automatic values open again."""
+    """Makes the config's automatic values open again."""
     current = plain(flatten(config))
     opened = {
         key: None for key, value in config.automatic.get("values", {}).items() if current.get(key) == value
@@ -44,7 +44,7 @@ def without_stale_values(config: Config) -> Config:
 
 
 def plain(settings: Settings) -> dict[str, Any]:
-    """As JSON gives them back, so that saved values compare equal."""
+    """Converts settings to what JSON gives back, so that saved values compare equal."""
     return json.loads(json.dumps(settings))
 
 

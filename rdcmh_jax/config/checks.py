@@ -12,12 +12,12 @@ AUTO: Any = None
 
 
 def within(low: float, high: float = math.inf, *, default: Any, exclusive: bool = False) -> Any:
-    """A dataclass field whose numbers must lie from `low` (or above it, if `exclusive`) to `high`."""
+    """Returns a dataclass field whose numbers must lie from `low` (or above it, if `exclusive`) to `high`."""
     return dataclasses.field(default=default, metadata={"range": (low, high, exclusive)})
 
 
 def checked(field: dataclasses.Field, value: Any, key: str) -> Any:
-    """`value` as the field's type, or an error that names `key`."""
+    """Returns `value` as the field's type, or an error that names `key`."""
     if value is None and field.default is None:
         return None
     if get_origin(field.type) is tuple:

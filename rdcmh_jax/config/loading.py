@@ -13,7 +13,7 @@ from rdcmh_jax.files import read_json
 
 
 def shipped_configs() -> dict[str, Path]:
-    """The files of `configs/`, which a wheel carries inside the package."""
+    """Returns the files of `configs/`, which a wheel carries inside the package."""
     here = Path(__file__).parent
     folder = here / "shipped" if (here / "shipped").is_dir() else here.parents[1] / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.py"))}

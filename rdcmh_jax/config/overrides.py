@@ -13,7 +13,7 @@ _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, 
 
 
 def flatten(section: Any, prefix: str = "") -> Settings:
-    """Every setting by its dotted key."""
+    """Returns every setting by its dotted key."""
     settings: Settings = {}
     for field in dataclasses.fields(section):
         value = getattr(section, field.name)
@@ -27,7 +27,7 @@ def flatten(section: Any, prefix: str = "") -> Settings:
 
 
 def override(config: Config, settings: Mapping[str, Any]) -> Config:
-    """A copy with the settings changed. Strings are parsed as they would be on the command line."""
+    """Returns a copy with the settings changed. Strings are parsed as they would be on the command line."""
     known = flatten(config)
     for key in settings:
         if key not in known and not key.startswith(OPTIONS):
@@ -46,7 +46,7 @@ def override(config: Config, settings: Mapping[str, Any]) -> Config:
 
 
 def with_defaults(config: Config, defaults: Mapping[str, Any]) -> Config:
-    """A copy in which the settings still left automatic take these values."""
+    """Returns a copy in which the settings still left automatic take these values."""
     current = flatten(config)
     return override(config, {key: value for key, value in defaults.items() if current.get(key) is None})
 

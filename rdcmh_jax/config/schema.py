@@ -185,5 +185,5 @@ class Config(Section):
 
 
 def encoder_section(modality: str) -> str:
-    """The section of the config that holds a modality's encoder."""
+    """Returns the section of the config that holds a modality's encoder."""
     return modality if modality in ("image", "text") else "other"

@@ -47,7 +47,7 @@ _FILLED: dict[str, Container] = {
 
 
 def is_version_1(settings: Settings) -> bool:
-    """A run wrote every key and a number of steps, which sets its file apart from one written by hand."""
+    """Recognises a run of that version: it wrote every key and a number of steps, as no person does."""
     return (
         "baseline.ridge" in settings
         and "loss.pair_weight" not in settings
@@ -69,7 +69,7 @@ def upgrade(config: Config) -> Config:
 
 
 def _was_filled(key: str, value: object) -> bool:
-    """The loss's and the baselines' values, sizes and scalings belong to one method or backbone anyway."""
+    """Guesses whether that version filled a value in. Those that it lists no choices for count as filled."""
     name = key.rpartition(".")[2]
     if name == "anchors" and key.startswith(_ENCODERS):
         return value == 4096

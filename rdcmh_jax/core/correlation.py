@@ -17,7 +17,7 @@ matmul = partial(jnp.matmul, precision=EXACT)
 def canonical_directions(
     views: Sequence[Float[Array, "n _features"]], *, components: int, ridge: float
 ) -> tuple[list[Float[Array, "_features components"]], Float[Array, " components"]]:
-    """For each centred view, the directions along which the views agree most, and that agreement.
+    """Finds the directions along which the centred views agree most, and that agreement.
 
     For two views it is regularised CCA, and the agreement is the canonical correlation. `ridge` is
     relative to a view's mean variance. Directions beyond the views' rank have no agreement.

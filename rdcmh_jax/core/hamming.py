@@ -18,12 +18,12 @@ def binarize(outputs: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def straight_through_sign(outputs: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`binarize` in value and the identity in gradient, as Eq. 9 to 11 assume."""
+    """Returns `binarize` in value and the identity in gradient, as Eq. 9 to 11 assume."""
     return binarize(outputs) + (outputs - jax.lax.stop_gradient(outputs))
 
 
 def hamming_distance(a: Float[Array, "n bits"], b: Float[Array, "m bits"]) -> Float[Array, "n m"]:
-    """`dH(a, b) = (bits - a.b) / 2`: exact for codes of +-1, and a relaxation between them.
+    """Returns `dH(a, b) = (bits - a.b) / 2`: exact for codes of +-1, and a relaxation between them.
 
     >>> hamming_distance(jnp.array([[1.0, 1, -1]]), jnp.array([[1.0, 1, -1], [-1, 1, 1]])).tolist()
     [[0.0, 2.0]]

@@ -25,7 +25,7 @@ def distances(
 def rbf(
     rows: Float[Array, "n width"], anchors: Float[Array, "anchors width"], gamma: float
 ) -> Float[Array, "n anchors"]:
-    """`exp(-gamma * squared distance)`."""
+    """Returns `exp(-gamma * squared distance)`."""
     return jnp.exp(-gamma * distances(rows, anchors, squared=True))
 
 
@@ -37,7 +37,7 @@ def rbf_gamma(rows: Float[Array, "n width"], sharpness: float) -> Float[Array, "
 
 @jax.jit
 def whitener(gram: Float[Array, "n n"], ridge: float) -> Float[Array, "n n"]:
-    """A matrix `W` for which `W' (gram + ridge I) W = I`."""
+    """Returns a matrix `W` for which `W' (gram + ridge I) W = I`."""
     return inverse_factor(gram, _safe(ridge, gram)).T
 
 
@@ -45,12 +45,12 @@ def whitener(gram: Float[Array, "n n"], ridge: float) -> Float[Array, "n n"]:
 def solve_ridge(
     gram: Float[Array, "n n"], targets: Float[ArrayLike, "n outputs"], ridge: float
 ) -> Float[Array, "n outputs"]:
-    """`(gram + ridge I)^-1 targets`."""
+    """Returns `(gram + ridge I)^-1 targets`."""
     return jax.scipy.linalg.cho_solve((_factor(gram, _safe(ridge, gram)), True), targets)
 
 
 def inverse_factor(gram: Float[Array, "n n"], ridge: ArrayLike) -> Float[Array, "n n"]:
-    """The inverse of the lower Cholesky factor of `gram + ridge I`."""
+    """Returns the inverse of the lower Cholesky factor of `gram + ridge I`."""
     return jax.scipy.linalg.solve_triangular(_factor(gram, ridge), jnp.eye(len(gram)), lower=True)
 
 

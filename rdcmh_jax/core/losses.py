@@ -32,7 +32,7 @@ def ranking_losses(
     weighted: bool = True,
     within_weight: float = 1.0,
 ) -> dict[str, Float[Array, " queries"]]:
-    """Each query's loss in each term, named "query modality-item modality", averaged over the pairs.
+    """Returns each query's loss in each term, named "query modality-item modality", averaged over the pairs.
 
     `codes` are relaxed, within [-1, 1]. `queries` are the rows of the batch to take as `q`, so that
     devices can share them out; a query's triplets depend on its row and `key` alone.
@@ -74,7 +74,7 @@ def own_pair_loss(
     *,
     temperature: float,
 ) -> Float[Array, " queries"]:
-    """The ranking loss of a bin above all others, which holds the query's own item in another modality:
+    """Returns the ranking loss of a top bin, which holds the query's own item in another modality:
 
         tau * log(1 + sum over j of exp((D_qq - D_qj) / tau)),
 
@@ -97,7 +97,7 @@ def own_pair_loss(
 
 
 def quantization_loss(outputs: Float[Array, "*n bits"], codes: Float[Array, "*n bits"]) -> Float[Array, "*n"]:
-    """`|B - F|^2 / 2` for each item, over the number of bits as the distances are.
+    """Returns `|B - F|^2 / 2` for each item, over the number of bits as the distances are.
 
     >>> quantization_loss(jnp.array([0.0, -1.0]), jnp.array([1.0, -1.0])).item()
     0.25

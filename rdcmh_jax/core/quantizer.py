@@ -18,7 +18,7 @@ _Choice = tuple[Array, Array]  # words, and which of them each row has
 def assign_words(
     outputs: Float[np.ndarray, "n width"], codebooks: Float[np.ndarray, "books words width"]
 ) -> Int[np.ndarray, "n books"]:
-    """The word of each book, chosen so that their sum is near the row.
+    """Returns the word of each book, chosen so that their sum is near the row.
 
     The first sweep is greedy, and the others are iterated conditional modes. Every chunk has one shape, so
     a row's words do not depend on the rows that come with it.
@@ -50,7 +50,7 @@ def refine_codebooks(
 def reconstruct(
     words: Int[np.ndarray, "n books"], codebooks: Float[np.ndarray, "books words width"]
 ) -> Float[np.ndarray, "n width"]:
-    """The sum of each row's words."""
+    """Returns the sum of each row's words."""
     return np.asarray(sum(book[chosen] for book, chosen in zip(codebooks, words.T, strict=True)))
 
 
@@ -79,7 +79,7 @@ def _nearest(rows: Array, book: Array) -> Array:
 
 
 def _centres(rows: Array, chosen: Array, words: int) -> Array:
-    """The mean of each word's rows. An unused word starts again from a row."""
+    """Returns the mean of each word's rows. An unused word starts again from a row."""
     counts = jnp.bincount(chosen, length=words)[:, None]
     means = jax.ops.segment_sum(rows, chosen, words) / jnp.maximum(counts, 1)
     return jnp.where(counts > 0, means, rows[np.arange(words) * len(rows) // words])

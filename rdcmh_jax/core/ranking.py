@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 def ranking_bins(similarity: Float[Array, " n"], *, bins: int, binning: str = "size") -> Int[Array, " n"]:
-    """Each item's bin, from 0 for the least similar. Equal similarities share a bin.
+    """Returns each item's bin, from 0 for the least similar. Equal similarities share a bin.
 
     "size" cuts the sorted list into equal parts; "level" is `floor(bins * similarity)`.
 

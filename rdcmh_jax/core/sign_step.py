@@ -11,7 +11,7 @@ from rdcmh_jax.core.hamming import EXACT, binarize
 def label_moments(
     summed: Float[Array, "n bits"], labels: Float[Array, "n labels"]
 ) -> tuple[Float[Array, "labels labels"], Float[Array, "labels bits"]]:
-    """`Z'Z` and `Z'H` of a chunk. Summed over the chunks, they feed `label_codes`."""
+    """Returns `Z'Z` and `Z'H` of a chunk. Summed over the chunks, they feed `label_codes`."""
     return jnp.matmul(labels.T, labels, precision=EXACT), jnp.matmul(labels.T, summed, precision=EXACT)
 
 
@@ -19,7 +19,7 @@ def label_moments(
 def label_codes(
     gram: Float[Array, "labels labels"], moment: Float[Array, "labels bits"]
 ) -> Float[Array, "labels bits"]:
-    """`(Z'Z)^-1 Z'H`, with a little ridge for labels that are absent or always go together."""
+    """Returns `(Z'Z)^-1 Z'H`, with a little ridge for labels that are absent or always go together."""
     ridge = 1e-2 + 1e-5 * jnp.max(gram, initial=0)
     return jnp.linalg.solve(gram + ridge * jnp.eye(len(gram)), moment)
 
@@ -32,7 +32,7 @@ def sign_step(
     *,
     label_pull: float = 0.0,
 ) -> Int8[Array, "n bits"]:
-    """`B = sign(H + gamma * Z (Z'Z)^-1 Z'H)`, `H` being the modalities' outputs summed.
+    """Returns `B = sign(H + gamma * Z (Z'Z)^-1 Z'H)`, `H` being the modalities' outputs summed.
 
     With a `label_pull` (gamma) of 0 it is Eq. 13, the B that minimises the quantization loss.
 

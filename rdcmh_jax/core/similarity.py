@@ -13,7 +13,7 @@ BLEND_LABEL_SHARE = 0.9
 
 
 def cosine_similarity(rows: Float[Array, "n width"]) -> Float[Array, "n n"]:
-    """The cosine of every two rows, clipped to [0, 1]. A zero row is like nothing.
+    """Returns the cosine of every two rows, clipped to [0, 1]. A zero row is like nothing.
 
     >>> cosine_similarity(jnp.array([[2.0, 0], [-1, 0], [0, 0]])).round(3).tolist()
     [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 0.0]]
@@ -29,7 +29,7 @@ def semantic_similarity(
     rule: str = "printed",
     overlap: float = 0.0,
 ) -> Float[Array, "n n"]:
-    """One modality's similarity matrix for a batch, within [0, 1].
+    """Returns one modality's similarity matrix for a batch, within [0, 1].
 
     With `s1` the cosine of two items' features and `s2` that of their labels, it is `s1` when either
     item is unlabeled (an all-zero row), and otherwise
@@ -63,7 +63,7 @@ def semantic_similarity(
 def same_content(
     features: Iterable[Float[Array, "n _width"]], groups: Int[Array, " n"]
 ) -> Bool[Array, "n n"]:
-    """Whether two rows are of one group, or have the same features in some modality.
+    """Says whether two rows are of one group, or have the same features in some modality.
 
     >>> same_content([jnp.array([[1.0, 0], [1, 0], [0, 1]])], jnp.arange(3))[0].tolist()
     [True, True, False]
@@ -78,5 +78,5 @@ def same_content(
 
 
 def cross_similarity(first: Float[Array, "n n"], second: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`Sxy = Syx = (Sxx + Syy) / 2`."""
+    """Returns `Sxy = Syx = (Sxx + Syy) / 2`."""
     return (first + second) / 2

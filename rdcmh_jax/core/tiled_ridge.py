@@ -86,7 +86,7 @@ def _kernel(between: Array, gamma: Array) -> Array:
 
 @jax.jit
 def _times(a: Array, b: Array) -> Array:
-    """`a @ b.T`."""
+    """Returns `a @ b.T`."""
     return jnp.matmul(a, b.T, precision=EXACT)
 
 

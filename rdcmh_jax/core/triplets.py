@@ -25,7 +25,7 @@ def sampled_triplet_loss(
     margin: float,
     temperature: float,
 ) -> Float[Array, ""]:
-    """`(1 - s_ij) * hinge(D_qi - D_qj + margin * (s_qi - s_qj))`; Eq. 4 has no hinge and no margin.
+    """Returns `(1 - s_ij) * hinge(D_qi - D_qj + margin * (s_qi - s_qj))`; Eq. 4 has no hinge and no margin.
 
     >>> distance, triplet = jnp.array([0.75, 0.25]), (0, 1, True)
     >>> options = dict(hinge="hard", margin=0.0, temperature=1.0)
@@ -49,7 +49,7 @@ def many_triplets_loss(
     margin: float,
     temperature: float,
 ) -> Float[Array, ""]:
-    """The sampled loss for every `i` above bin 0, weighted by `s_qi^focus`, against `PARTNERS` items `j`.
+    """Averages the sampled loss over each `i` above bin 0, weighted by `s_qi^focus`, and a few `j`.
 
     Those lie at fixed steps round the batch, which is shuffled, and count if they are in a lower bin.
 

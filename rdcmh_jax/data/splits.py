@@ -18,7 +18,7 @@ _QUERIES, _TRAINING, _VALIDATION, _UNLABELED, _MISSING, _FLIPPED, _WRONG = range
 
 
 def default_queries(items: int) -> int:
-    """A fifth of a small set, and 1,000 of a large one."""
+    """Returns how many queries to draw: a fifth of a small set, and 1,000 of a large one."""
     return max(1, min(items // 5, 1000))
 
 

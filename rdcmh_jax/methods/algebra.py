@@ -13,19 +13,19 @@ dot = partial(jnp.matmul, precision=EXACT)
 
 
 def unit_rows(x: Float[Array, "n width"]) -> Float[Array, "n width"]:
-    """Rows at length 1, with a gradient that stays finite at 0."""
+    """Returns rows at length 1, with a gradient that stays finite at 0."""
     return x * jax.lax.rsqrt(jnp.sum(x**2, axis=1, keepdims=True) + 1e-6)
 
 
 def mean_where(values: Array, chosen: Array) -> Float[Array, ""]:
-    """The mean of the chosen values, or 0 if there is none."""
+    """Returns the mean of the chosen values, or 0 if there is none."""
     return jnp.sum(values * chosen) / jnp.maximum(chosen.sum(), 1)
 
 
 def leading_pair(
     multiply: Callable[[Array], Array], start: Float[Array, " columns"], iterations: int
 ) -> tuple[Float[Array, " rows"], Float[Array, " columns"]]:
-    """The first left and right singular vectors of a linear map, by power iteration."""
+    """Returns the first left and right singular vectors of a linear map, by power iteration."""
     transposed = jax.linear_transpose(multiply, start)
     right = jax.lax.fori_loop(0, iterations, lambda _, v: _unit(transposed(_unit(multiply(v)))[0]), start)
     return _unit(multiply(right)), right

@@ -40,7 +40,7 @@ ROTATION_ROWS = 10_000
 def canonical_projections(
     first: View, second: View, components: int, *, ridge: float, power: float
 ) -> tuple[Float[Array, "first kept"], Float[Array, "second kept"]]:
-    """The matrices that turn each modality's scaled features into its real-valued CCA embedding.
+    """Returns the matrices that turn each modality's scaled features into its real-valued CCA embedding.
 
     A component is weighted by its correlation to the `power`. There are no more than the narrower modality
     has features, or than there are rows less one.

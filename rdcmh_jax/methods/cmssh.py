@@ -44,7 +44,7 @@ class Bits(NamedTuple):
 
 
 def draw_pairs(labels: np.ndarray, generator: np.random.Generator) -> Pairs:
-    """As many similar pairs as dissimilar ones."""
+    """Draws as many similar pairs as dissimilar ones."""
     similar = labels.astype(np.float32) @ labels.T.astype(np.float32) > 0
     if similar.all():
         raise RdcmhError(
@@ -64,7 +64,7 @@ def boost(
     pairs: Pairs,
     starts: Float[Array, "bits second"],
 ) -> Bits:
-    """A round of boosting for each of `starts`, the vectors from which power iteration begins."""
+    """Runs a round of boosting for each of `starts`, the vectors from which power iteration begins."""
 
     def add_bit(weights: Array, start: Array) -> tuple[Array, Bits]:
         signed = weights * pairs.signs
@@ -86,7 +86,7 @@ def boost(
 
 
 def _best_thresholds(x: Array, y: Array, pairs: Pairs, signed: Array) -> tuple[Array, Array]:
-    """The two quantiles whose bits agree best with the weighted pairs, from one joint histogram."""
+    """Returns the two quantiles whose bits agree best with the weighted pairs, from one joint histogram."""
     levels = np.arange(THRESHOLDS + 1)
     cuts_x, cuts_y = (jnp.quantile(values, levels[1:] / len(levels)) for values in (x, y))
     level_x, level_y = jnp.sum(x[:, None] > cuts_x, axis=1), jnp.sum(y[:, None] > cuts_y, axis=1)

@@ -23,7 +23,7 @@ SPACE: Space = {
 def affinity(
     features: dict[str, Array], image_share: float, neighbour_share: float, centre: bool
 ) -> Float[Array, "n n"]:
-    """`(1 - eta) S + eta S S / n`, where `S` mixes the modalities' `2 cos - 1`.
+    """Returns `(1 - eta) S + eta S S / n`, where `S` mixes the modalities' `2 cos - 1`.
 
     That fills -1 to 1 only for features that are never negative. With `centre`, each of the two parts is
     standardised instead, which suits any features.
@@ -38,7 +38,7 @@ def affinity(
 
 
 def _standardised(matrix: Array) -> Array:
-    """Four standard deviations of the entries off the diagonal make 1."""
+    """Centres the matrix, and scales it so that four standard deviations off the diagonal make 1."""
     others = ~jnp.eye(len(matrix), dtype=bool)
     return jnp.clip((matrix - matrix.mean(where=others)) / (4 * matrix.std(where=others) + 1e-9), -1, 1)
 
@@ -53,7 +53,7 @@ def djsrh(
     within_weight: float = 0.1,
     centre: bool = True,
 ) -> dict[str, Array]:
-    """The mean of `(cos(codes) - scale * affinity)^2`, across modalities and within each."""
+    """Returns the mean of `(cos(codes) - scale * affinity)^2`, across modalities and within each."""
     wanted = scale * affinity(features, image_share, neighbour_share, centre)
     codes = [unit_rows(jnp.tanh(x)) for x in outputs.values()]
     across = jnp.stack([dot(a, b.T) for a, b in combinations(codes, 2)])

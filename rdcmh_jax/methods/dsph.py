@@ -23,7 +23,7 @@ def dsph(
     threshold: float = 0.0,
     pair_weight: float = 0.8,
 ) -> dict[str, Array]:
-    """`1 - cos` to an item's own proxies, and `max(0, cos - threshold)` to the others.
+    """Returns `1 - cos` to an item's own proxies, and `max(0, cos - threshold)` to the others.
 
     Two items that have several labels each, and share none, cost the same hinge.
     """
@@ -40,7 +40,7 @@ def dsph(
 
 
 def proxies(rng: np.random.Generator, bits: int, labels: int) -> np.ndarray:
-    """Short, so that the heads' learning rate turns them quickly."""
+    """Draws a proxy for each label. They are short, so that the heads' learning rate turns them quickly."""
     return rng.normal(0, 0.1, (labels, bits)).astype(np.float32)
 
 

@@ -54,7 +54,7 @@ class Method:
         parameters: Callable[..., Any] | None = None,
         state: Callable[..., Any] | None = None,
     ) -> "Method":
-        """A method that trains each modality's network to minimise `loss(outputs, labels)`.
+        """Makes a method that trains each modality's network to minimise `loss(outputs, labels)`.
 
         `outputs` maps each modality to real outputs of (batch, bits), whose signs are the codes. `labels` is
         (batch, labels) of 0 and 1, all 0 for an unlabeled row. The loss returns a scalar, or a dict of

@@ -76,7 +76,7 @@ def mith(
 def empty_bank(
     rows: int, bits: int, labels: int, modalities: tuple[str, ...], bank: int
 ) -> dict[str, np.ndarray]:
-    """A row counts as unlabeled, and so is in no pair, until it has been in a batch."""
+    """Makes MITH's bank, in which a row counts as unlabeled until it has been in a batch."""
     kept = rows if bank else 0
     return {
         "codes": np.zeros((len(modalities), kept, bits), np.float32),

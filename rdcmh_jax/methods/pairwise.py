@@ -15,12 +15,12 @@ PairLoss = Callable[[Float[Array, "queries n"], Bool[Array, "queries n"]], Float
 
 
 def negative_log_likelihood(logits: Array, similar: Array) -> Array:
-    """The loss of a pair that is similar with probability `sigmoid(logit)`."""
+    """Returns the loss of a pair that is similar with probability `sigmoid(logit)`."""
     return jax.nn.softplus(jnp.where(similar, -logits, logits))
 
 
 def own_row_loss(logits: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The mean cross-entropy of picking each row's own column."""
+    """Returns the mean cross-entropy of picking each row's own column."""
     return jnp.mean(jax.nn.logsumexp(logits, axis=1) - jnp.diag(logits))
 
 
@@ -32,7 +32,7 @@ def drawn_rows(key: Array, rows: int, most: int) -> Int[Array, " drawn"]:
 def mean_pair_loss(
     loss: PairLoss, vectors: Mapping[str, Float[Array, "n width"]], batch: Batch, *, balanced: bool
 ) -> Float[Array, " queries"]:
-    """Each query's mean loss against the batch's labeled rows in the other modalities; 0 if it is unlabeled.
+    """Returns each query's mean loss against the other modalities' labeled rows; 0 if it is unlabeled.
 
     If `balanced`, the batch's similar pairs weigh as much in all as its dissimilar ones.
     """
@@ -48,6 +48,6 @@ def mean_pair_loss(
 
 
 def target_distance(batch: Batch) -> Float[Array, " queries"]:
-    """The mean squared difference between each query's outputs and its target, summed over modalities."""
+    """Returns each query's mean squared distance from its target, summed over the modalities."""
     squares = [jnp.mean((x - batch.targets) ** 2, axis=1) for x in batch.outputs.values()]
     return jnp.asarray(sum(squares))[batch.queries]

@@ -17,7 +17,7 @@ CHUNK = 4096
 
 
 def pseudo_labels(problem: Problem) -> np.ndarray:
-    """The given labels, or else their probabilities, and then columns that hold their uncertainty.
+    """Returns the given labels or their probabilities, followed by columns for their uncertainty.
 
     With no labels to learn from, a row's embedding in the space that its modalities share stands in.
     """
@@ -49,7 +49,7 @@ def with_uncertainty(probabilities: np.ndarray, embeddings: np.ndarray) -> np.nd
 
 
 def _probabilities(problem: Problem, embeddings: np.ndarray) -> np.ndarray:
-    """Of each label in each row, as judged from every modality and from the space that they share."""
+    """Predicts each label of each row, from every modality and from the space that they share."""
     anchors, items = choose_anchors(problem.labels, SAMPLE_ROWS), len(problem.labels)
     truth = problem.labels[anchors].astype(np.float32)
     prior = truth.mean(axis=0)
@@ -77,7 +77,7 @@ def _evidence(scores: list[np.ndarray]) -> np.ndarray:
 
 
 def _fit_calibration(evidence: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """A logistic regression on held-out scores, shared by all labels: how far to trust each modality."""
+    """Learns how far to trust each modality, by one logistic regression on held-out scores."""
     stride = -(-len(truth) * truth.shape[1] // 300_000)
     x, y = evidence[::stride].reshape(-1, evidence.shape[-1]).astype(np.float64), truth[::stride].ravel()
 

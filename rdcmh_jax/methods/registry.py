@@ -49,7 +49,7 @@ READ_NO_LABELS = frozenset(method.name for method in _READ_NO_LABELS)
 
 
 def find_method(method: str | Method) -> Method:
-    """One of ours by name, or the user's own: itself, or as `FILE.py:NAME`."""
+    """Finds a built-in method by name, or the user's own, given as itself or as `FILE.py:NAME`."""
     if isinstance(method, Method):
         if METHODS.get(method.name, method) is not method:
             raise RdcmhError(f"'{method.name}' is the name of a built-in method. Give yours another `name`.")

@@ -24,7 +24,7 @@ def labeled_rows(problem: Problem) -> np.ndarray:
 
 
 def sample(rows: np.ndarray, limit: int, generator: np.random.Generator) -> np.ndarray:
-    """All of `rows`, or a random `limit` of them, in order."""
+    """Returns all of `rows`, or a random `limit` of them, in order."""
     return np.sort(generator.permutation(rows)[:limit])
 
 
@@ -49,7 +49,7 @@ def require_frozen(problem: Problem) -> None:
 
 
 def linear_pair(problem: Problem, most_features: float = MAX_LINEAR_FEATURES) -> tuple[View, View]:
-    """The two modalities of a method that learns a pair of linear maps."""
+    """Returns the two modalities of a method that learns a pair of linear maps."""
     require_frozen(problem)
     method = problem.config.method
     if len(problem.views) != 2:
@@ -68,7 +68,7 @@ def linear_pair(problem: Problem, most_features: float = MAX_LINEAR_FEATURES) ->
 
 
 def with_training_codes(model: Model, problem: Problem, rows: np.ndarray, codes: np.ndarray) -> Model:
-    """The model with the signs of `codes` as B for `rows`. Other training rows are coded as new items are."""
+    """Stores the signs of `codes` as B for `rows`. Other training rows are coded as new items are."""
     packed = np.empty((len(problem.labels), -(-model.bits // 8)), np.uint8)
     packed[rows] = np.packbits(codes > 0, axis=1)
     for chunk in chunks(np.setdiff1d(np.arange(len(packed)), rows)):

@@ -34,7 +34,7 @@ def semantic_correlation(problem: Problem, views: tuple[View, View], rows: np.nd
 
 
 def _whitened_moments(problem: Problem, view: View, rows: np.ndarray) -> tuple[Array, Array]:
-    """The whitener `W`, and `W' X' [L 1] / n`."""
+    """Returns the whitener `W`, and `W' X' [L 1] / n`."""
     width = view.matrix.shape[1]
     sums = np.zeros((width, width), np.float32), np.zeros((width, problem.labels.shape[1] + 1), np.float32)
     for chunk in chunks(rows):
@@ -52,7 +52,7 @@ def _add_moments(
 
 
 def linear_fit(problem: Problem, correlation: Correlation, directions: Sequence[np.ndarray]) -> Fit:
-    """The model whose bits are the signs along each modality's whitened `directions`, (features, bits)."""
+    """Builds a model whose bits are the signs along each modality's whitened `directions`."""
     towers = {
         name: view.tower(linear_head(dot(basis, jnp.asarray(own))))
         for (name, view), basis, own in zip(

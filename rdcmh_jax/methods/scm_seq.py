@@ -57,7 +57,7 @@ def _best_directions(residual: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _sign_moment(features: Array, basis: Array, direction: Array) -> Array:
-    """`X' sign(X w)`, in the whitened coordinates."""
+    """Returns `X' sign(X w)`, in the whitened coordinates."""
     return dot(dot(binarize(dot(features, dot(basis, direction))), features), basis)
 
 

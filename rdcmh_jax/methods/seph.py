@@ -77,7 +77,7 @@ def learn_codes(
 def logistic_regression(
     features: Float[Array, "n width"], signs: Float[Array, "n bits"], ridge: float
 ) -> Float[Array, "width bits"]:
-    """For each bit, the `w` that minimises `sum(log(1 + exp(-sign * features @ w))) + ridge * |w|^2`.
+    """Finds each bit's `w` that minimises `sum(log(1 + exp(-sign * features @ w))) + ridge * |w|^2`.
 
     The loss's curvature never passes `features' features / 4 + 2 ridge`, so that one matrix preconditions
     Nesterov's method for all bits, and there is no step size to choose.

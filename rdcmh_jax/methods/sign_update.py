@@ -25,7 +25,7 @@ def chunk_signs(shared: tuple[Array, float], chunk: tuple[Array, Array]) -> Arra
 
 
 def update_codes(summed: np.ndarray, labels: np.ndarray, label_pull: float) -> np.ndarray:
-    """B, as int8 of +-1, from the modalities' summed outputs."""
+    """Returns B, as int8 of +-1, from the modalities' summed outputs."""
     size = CHUNK + -CHUNK % jax.device_count()
 
     def chunks() -> Iterator[Any]:

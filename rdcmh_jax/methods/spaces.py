@@ -13,7 +13,7 @@ LINEAR: Space = {"*.scaling": ["center", "standardize", "sqrt"]}
 
 
 def regularisation(data: Traits) -> Settings:
-    """With too many rows for a kernel layer, the head is a plain MLP, which memorises them if left alone."""
+    """Adds dropout to the plain MLPs that data too large for a kernel layer gets."""
     if data.rows <= ANCHORS:
         return {}
     return {

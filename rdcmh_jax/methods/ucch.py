@@ -72,7 +72,7 @@ def _bank_contrast(units: Array, own_keys: Array, keys: Array, negative: Array) 
 
 
 def empty_bank(rows: int, bits: int, bank: int) -> np.ndarray:
-    """A row is all zero, and is no negative, until it has been in a batch."""
+    """Makes UCCH's bank, in which a row is all zero, and no negative, until it has been in a batch."""
     return np.zeros((rows if bank else 0, bits), np.float32)
 
 

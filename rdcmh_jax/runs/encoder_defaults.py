@@ -18,7 +18,7 @@ DEFAULT_BACKBONES = {"features": "features", "text": "words", "image": "resnet18
 
 
 def default_backbones(config: Config, dataset: Dataset, modules: Collection[str]) -> Settings:
-    """A run that needs no download for its pictures needs none for its texts."""
+    """Chooses the backbones. A run that needs no download for its pictures needs none for its texts."""
     pictures, image = dataset.modalities.get("image"), config.image
     if not isinstance(pictures, Images) or ("image" in modules and not image.backbone):
         return {}
@@ -60,7 +60,7 @@ def suitable_defaults(
 
 
 def _takes(head: str, given: EncoderConfig, dataset: Dataset, name: str, modules: Collection[str]) -> bool:
-    """Whether an encoder, as far as it is chosen, can have that head."""
+    """Says whether an encoder, as far as it is chosen, can have that head."""
     if given.head:
         return given.head == head
     backbone = None

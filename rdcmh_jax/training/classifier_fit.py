@@ -33,7 +33,7 @@ Parameters = dict[str, Any]
 
 
 def fit_classifier_layer(view: View, labels: np.ndarray, groups: np.ndarray, seed: int) -> Arrays:
-    """The layer's weights, beside each training row's "fitted" and "held_out" probabilities."""
+    """Returns the layer's weights, beside each training row's "fitted" and "held_out" probabilities."""
     labeled = np.flatnonzero(labels.any(axis=1))
     if len(labeled) < 2 * FOLDS:
         raise RdcmhError("The classifier layer needs labeled rows. Set each modality's head=mlp.")

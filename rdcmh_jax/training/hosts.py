@@ -54,7 +54,7 @@ def join_detected_hosts() -> None:
 
 
 def _bind_address(coordinator: str) -> str:
-    """An IP address as it is. For a name, every interface: Debian resolves its own name to 127.0.1.1."""
+    """Keeps an IP address. A name gives every interface, as Debian resolves its own to 127.0.1.1."""
     host, _, port = coordinator.rpartition(":")
     try:
         ipaddress.ip_address(host.strip("[]"))
@@ -117,14 +117,14 @@ def writer_does(action: Callable[[], T]) -> T | None:
 
 
 def on_any_host(*flags: bool) -> list[bool]:
-    """Each flag, true if it is true on any host."""
+    """Says for each flag whether it is true on any host."""
     if jax.process_count() == 1:
         return list(flags)
     return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
 
 
 def from_writer(tree: Any) -> Any:
-    """The writer's arrays, on every host. All give the same shapes."""
+    """Sends the writer's arrays to every host. All must give the same shapes."""
     if jax.process_count() == 1:
         return tree
     received = multihost_utils.broadcast_one_to_all(tree, is_source=is_writer())
@@ -139,7 +139,7 @@ def bytes_from_writer(content: bytes) -> bytes:
 
 
 def json_from_writer(action: Callable[[], Any]) -> Any:
-    """What `action` gives on the writer, on every host."""
+    """Runs `action` on the writer, and sends its result to every host."""
     return json.loads(bytes_from_writer(json.dumps(writer_does(action)).encode()))
 
 
@@ -148,7 +148,7 @@ def _store() -> Any:
 
 
 def _meet(message: str) -> list[str]:
-    """Every host's message."""
+    """Gathers every host's message."""
     meeting = f"rdcmh/meetings/{next(_meetings)}"
     _store().key_value_set(f"{meeting}/{global_state.process_id}", json.dumps(message))
     return [json.loads(_wait_for(f"{meeting}/{host}")) for host in range(global_state.num_processes)]

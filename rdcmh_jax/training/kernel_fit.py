@@ -26,13 +26,13 @@ class KernelFit(NamedTuple):
 
 
 def choose_anchors(labels: np.ndarray, limit: int) -> np.ndarray:
-    """The labeled rows, or a fixed random sample of `limit` of them."""
+    """Returns the labeled rows, or a fixed random sample of `limit` of them."""
     labeled = np.flatnonzero(labels.any(axis=1))
     return np.sort(np.random.default_rng(0).permutation(labeled)[:limit])
 
 
 def fit_kernel_layer(view: View, labels: np.ndarray) -> Arrays:
-    """The layer's weights, beside each training row's "fitted" and "held_out" scores."""
+    """Returns the layer's weights, beside each training row's "fitted" and "held_out" scores."""
     rows = choose_anchors(labels, view.config.anchors)
     if len(rows) < 2:
         raise RdcmhError(
@@ -64,7 +64,7 @@ def ridge_scores(
 
 
 def _compact(labels: np.ndarray) -> np.ndarray:
-    """Centred labels; very many are cut to their main directions."""
+    """Centres the labels, and cuts very many of them to their main directions."""
     centred = labels.astype(np.float32) - labels.mean(axis=0, dtype=np.float32)
     if centred.shape[1] <= MAX_SCORES:
         return centred

@@ -70,7 +70,7 @@ def train_networks(
 
 
 def converged(losses: list[float], tolerance: float) -> bool:
-    """Whether the mean loss of the last phases is within a share `tolerance` of the mean before them."""
+    """Says whether the last phases' mean loss is within a share `tolerance` of the mean before them."""
     if not tolerance or len(losses) < 2 * CONVERGENCE_WINDOW:
         return False
     before, last = np.reshape(losses[-2 * CONVERGENCE_WINDOW :], (2, -1)).mean(axis=1)

@@ -12,7 +12,7 @@ WARMUP_SHARE = 0.05
 
 
 def build_optimizer(config: TrainConfig, backbone_rates: Mapping[str, float]) -> optax.GradientTransformation:
-    """For parameters grouped as {modality: {"head": ..., "backbone": ...}}, beside any of the objective's."""
+    """Builds the optimiser of {modality: {"head": ..., "backbone": ...}} and the objective's parameters."""
 
     def at_rate(rate: float) -> optax.GradientTransformation:
         if config.optimizer == "sgd":

@@ -48,7 +48,7 @@ class View:
         return dense_rows(self.matrix, self.rows[rows])
 
     def scaled(self, rows: np.ndarray | slice) -> np.ndarray:
-        """What a head reads: dense, centred float32."""
+        """Returns what a head reads: dense, centred float32."""
         return self.scaler(self.features(rows))
 
     def tower(self, head: Head) -> Tower:

@@ -40,7 +40,7 @@ class Shard(NamedTuple):
 
 
 def build_gradients(branches: Mapping[str, Branch], objective: Objective, batch_size: int) -> Callable:
-    """`gradients(state, fixed, shard) -> (gradients, terms, statistics)`, to be called on every device."""
+    """Builds `gradients(state, fixed, shard) -> (gradients, terms, statistics)`, to run on each device."""
 
     def gather(x: Array) -> Array:
         return jax.lax.all_gather(x, AXIS, tiled=True)[:batch_size]  # less the padding
@@ -93,7 +93,7 @@ def build_train_steps(
     optimizer: optax.GradientTransformation,
     config: TrainConfig,
 ) -> Callable:
-    """`train_steps((state, fixed), shards) -> (state, terms)`, for shards of (devices, steps, rows, ...)."""
+    """Builds `train_steps((state, fixed), shards) -> (state, terms)`. Shards are (devices, steps, ...)."""
     gradients_of = build_gradients(branches, objective, config.batch_size)
 
     def train_step(state: State, fixed: Tree, shard: Shard) -> tuple[State, Tree]:
@@ -120,7 +120,7 @@ def build_train_steps(
 
 
 def build_encode(branches: Mapping[str, Branch]) -> Callable:
-    """`encode((state, fixed), inputs) -> outputs` by modality, gathered from every device."""
+    """Builds `encode((state, fixed), inputs) -> outputs` by modality, gathered from every device."""
 
     def encode(shared: tuple[State, Tree], inputs: Mapping[str, Array]) -> dict[str, Array]:
         state, fixed = shared

@@ -81,7 +81,7 @@ class BackboneBranch(Branch):
 
 
 def _frozen_outputs(view: View, read: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
-    """What the frozen blocks give for each training picture, computed once, if memory allows."""
+    """Returns what the frozen blocks give for each training picture, computed once, if memory allows."""
     if view.extractor.kind != "image" or view.config.finetune < 1:
         return None
     front, rows = view.extractor.front(view.config.finetune), np.arange(len(view.source))

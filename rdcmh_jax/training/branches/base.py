@@ -45,7 +45,7 @@ class Branch:
         self.mlp = MLP(width, hidden, config.dropout, jnp.dtype(dtype))
 
     def inputs(self, rows: np.ndarray) -> Any:
-        """What the network reads for rows of any shape, or None if it reads the features."""
+        """Returns what the network reads for rows of any shape, or None if it reads the features."""
         return None
 
     def features(self, rows: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ class Branch:
         return Weights({"head": parameters, "backbone": {}}, statistics or {}, fixed)
 
     def thinned(self, x: Array, noise: Noise | None) -> Array:
-        """The scaled features after input dropout."""
+        """Returns the scaled features after input dropout."""
         rate = self.view.config.input_dropout
         return drop(jax.random.fold_in(noise.dropout, 1), x, rate) if noise and rate else x
 
@@ -90,5 +90,5 @@ class Branch:
 
 
 def draw_key(rng: np.random.Generator) -> np.ndarray:
-    """A raw JAX key, made without compiling anything."""
+    """Returns a raw JAX key, made without compiling anything."""
     return rng.integers(2**32, size=2, dtype=np.uint32)
