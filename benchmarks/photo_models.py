@@ -11,16 +11,25 @@ import numpy as np
 
 from rdcmh_jax.model.pretrained import pretrained_model
 
-# A photo is right for a query if two of its captions have the English word. The translations are a model's.
-WORDS = {
-    "dog": "Hund perro chien собака 犬 狗",
-    "snow": "Schnee nieve neige снег 雪 下雪",
-    "beach": "Strand playa plage пляж 砂浜 海滩",
-    "bike": "Fahrrad bicicleta vélo велосипед 自転車 自行车",
-    "girl": "Mädchen niña fillette девочка 女の子 女孩",
-    "pool": "Schwimmbad piscina piscine бассейн プール 游泳池",
-    "ball": "Ball pelota ballon мяч ボール 球",
-    "mountain": "Berg montaña montagne гора 山 高山",
+# A photo is right for a query if its captions have all the key's words. The translations are a model's.
+PHRASES = {
+    "black dog water": "a black dog in the water|ein schwarzer Hund im Wasser|un perro negro en el agua|"
+    "un chien noir dans l'eau|чёрная собака в воде|水の中の黒い犬|水里的一只黑狗",
+    "swing": "a child on a swing|ein Kind auf einer Schaukel|un niño en un columpio|"
+    "un enfant sur une balançoire|ребёнок на качелях|ブランコに乗る子供|荡秋千的孩子",
+    "climbing rock": "someone climbing a rock|jemand klettert einen Felsen hinauf|alguien escalando una roca|"
+    "quelqu'un escalade un rocher|человек взбирается на скалу|岩を登る人|正在攀岩的人",
+    "bench": "people sitting on a bench|Leute sitzen auf einer Bank|gente sentada en un banco|"
+    "des gens assis sur un banc|люди сидят на скамейке|ベンチに座っている人々|坐在长椅上的人们",
+    "dog ball mouth": "a dog with a ball in its mouth|ein Hund mit einem Ball im Maul|"
+    "un perro con una pelota en la boca|un chien avec une balle dans la gueule|собака с мячом в зубах|"
+    "ボールをくわえた犬|嘴里叼着球的狗",
+    "sunglasses": "someone wearing sunglasses|jemand mit Sonnenbrille|alguien con gafas de sol|"
+    "quelqu'un avec des lunettes de soleil|человек в солнечных очках|サングラスをかけた人|戴墨镜的人",
+    "girl pink": "a girl dressed in pink|ein rosa gekleidetes Mädchen|una niña vestida de rosa|"
+    "une fille habillée en rose|девочка в розовом|ピンクの服を着た女の子|穿粉色衣服的女孩",
+    "crowd": "a crowd of people|eine Menschenmenge|una multitud de gente|une foule de gens|толпа людей|"
+    "大勢の人混み|拥挤的人群",
 }
 LANGUAGES = ("English", "German", "Spanish", "French", "Russian", "Japanese", "Chinese")
 # Everyday searches. Each counts as present or absent by the captions of the photos.
@@ -56,9 +65,9 @@ def main() -> None:
         ranks = (scores > scores.diagonal()[:, None]).sum(axis=1)
         print(f"{name}: R@1 {np.mean(ranks < 1):.3f}, R@10 {np.mean(ranks < 10):.3f}")
 
-        queries = [query for word, others in WORDS.items() for query in (word, *others.split())]
-        best = np.argsort(-model.outputs("text", queries) @ photos.T)[:, :5].reshape(len(WORDS), -1, 5)
-        right = [np.array([count[word] + count[f"{word}s"] > 1 for count in counts]) for word in WORDS]
+        queries = [query for phrases in PHRASES.values() for query in phrases.split("|")]
+        best = np.argsort(-model.outputs("text", queries) @ photos.T)[:, :5].reshape(len(PHRASES), -1, 5)
+        right = [np.array([set(key.split()) <= count.keys() for count in counts]) for key in PHRASES]
         precision = np.mean([mask[found] for mask, found in zip(right, best, strict=True)], axis=(0, 2))
         print("  Precision at 5:", *(f"{x} {p:.2f}" for x, p in zip(LANGUAGES, precision, strict=True)))
 
