@@ -1,7 +1,8 @@
 """Whether typed words find their items in an index of the emoji demo or of fashion.
 
-Emoji: every name, as it is, in the plural or singular, and after an article, should have its emoji in the
-first three. The `inflect` package makes those forms, so they owe nothing to the search's own rules.
+Emoji: every name, as it is, in the plural or singular, after an article, and as the emoji itself, should
+have its emoji in the first three. The `inflect` package makes those forms, so they owe nothing to the
+search's own rules.
 
 Fashion: the first ten titles for a two-word query should have both words, singular or plural.
 """
@@ -16,7 +17,7 @@ from pathlib import Path
 import inflect
 import numpy as np
 
-from rdcmh_jax.search.index import CurrentBuild, Index
+from rdcmh_jax.search.index import Index, Item
 
 ENGLISH = inflect.engine()
 WAYS = {"By codes alone": False, "With words": True}
@@ -46,13 +47,14 @@ def other_number(name: str) -> str:
     return "".join([plural_already or ENGLISH.plural_noun(head), *rest])
 
 
-def emoji_rows(index: Index, items: list[dict]) -> Iterator[str]:
-    names = [item["fields"]["name"] for item in items]
+def emoji_rows(index: Index, items: list[Item]) -> Iterator[str]:
+    names = [item.fields["name"] for item in items]
     forms = {
         "The name": names,
         "Its plural or singular": [other_number(name) for name in names],
         'After "a" or "an"': [ENGLISH.a(name) for name in names],
         'After "the"': [f"the {name}" for name in names],
+        "The emoji itself": [item.fields["emoji"] for item in items],
     }
     cases = {title: list(zip(typed, names, strict=True)) for title, typed in forms.items()}
     cases["Irregular: " + ", ".join(IRREGULAR)] = list(IRREGULAR.items())
@@ -74,9 +76,9 @@ def has_words(title: str, query: str) -> bool:
     return all({word, word.removesuffix("s"), other_number(word)} & words for word in query.split())
 
 
-def fashion_rows(index: Index, items: list[dict]) -> Iterator[str]:
+def fashion_rows(index: Index, items: list[Item]) -> Iterator[str]:
     """A query is asked only if ten titles have its words."""
-    titles = [item.get("text", "").lower() for item in items]
+    titles = [item.text.lower() for item in items]
     for kind, written in FASHION.items():
         queries = [
             query
@@ -97,10 +99,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("index", type=Path)
     logging.disable(logging.WARNING)  # By codes alone, many queries have no known word.
-    current = CurrentBuild(parser.parse_args().index)
-    index = Index(current)
-    items, _, _ = current().browse(0, len(index), None)
-    is_emoji = "subcategory" in items[0].get("fields", {})
+    index = Index.open(parser.parse_args().index)
+    items = index.browse(0, len(index)).items
+    is_emoji = "subcategory" in items[0].fields
     print(
         "In the first three:" if is_emoji else "Of the first ten titles, those with both words:", end="\n\n"
     )

@@ -86,11 +86,11 @@ def run(args: argparse.Namespace) -> None:
 
 def _queries(args: argparse.Namespace) -> tuple[str, Any]:
     """Returns the attribute of a `Query` that the flags fill, and its value for each query."""
-    from rdcmh_jax.search.query.vectors import read_vector, read_vectors
-
     if args.id is not None or args.ids is not None:
         return "id", [args.id] if args.ids is None else read_lines(args.ids)
     if args.vector is not None or args.vectors is not None:
+        from rdcmh_jax.search.query.vectors import read_vector, read_vectors
+
         return "vector", [read_vector(args.vector)] if args.vectors is None else read_vectors(args.vectors)
     if args.image or args.images:
         return "image", args.images or [args.image]

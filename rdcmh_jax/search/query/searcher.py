@@ -117,7 +117,7 @@ class Searcher:
             snapshot = self.snapshot(connection)
         if not snapshot.has_words and snapshot.items > WORDS_IN_MEMORY:
             with suppress(RdcmhError), write_lock(self.folder, wait=False), self.database.writing():
-                logger.info("Upgrading the index, which an earlier release wrote, to search its words.")
+                logger.warning("Upgrading the index to search its words. Earlier releases will not open it.")
 
     def warm_up(self, batch: int) -> None:
         """Loads and compiles all that a search of up to `batch` queries needs."""
