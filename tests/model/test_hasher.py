@@ -14,7 +14,7 @@ WIDTH, BITS = 24, 20
 _rng = np.random.default_rng(0)
 _SPREAD = 0.94 ** np.arange(WIDTH)
 ITEMS = unit_length(_rng.normal(size=(1500, WIDTH)) * _SPREAD + 0.6)
-QUERIES = unit_length(_rng.normal(size=(700, WIDTH)) * _SPREAD[::-1] ** 2)  # they look where items vary least
+QUERIES = unit_length(_rng.normal(size=(700, WIDTH)) * np.roll(_SPREAD**6, 4))  # they look along few axes
 
 
 def recall(hasher, queries):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -12,26 +12,35 @@ from numba.extending import intrinsic
 from rdcmh_jax.search.scan.planes import BLOCK
 
 INT, LONG = ir.IntType(32), ir.IntType(64)
-_BYTES_AHEAD = 8192  # A prefetch past the end is harmless.
+_BYTES_AHEAD = 16384
+_CACHED_BYTES = 16 << 20
+
+
+class Block(NamedTuple):
+    """The block of this `number` in the array `blocks`, in a scan that stops at block `end`."""
+
+    blocks: Any
+    number: Any
+    end: Any
+    word_bits: int
 
 
 def block_routine(emit: Callable[..., Any]) -> Any:
-    """Makes a function `(blocks, block, query, bound)` for compiled loops, which returns a uint64.
+    """Makes a function `(blocks, number, end, query, bound)` for compiled loops, which returns a uint64.
 
-    `emit(context, builder, size, blocks, block, query, bound)` writes its code. `size` is a word's, in bits,
-    and `query` points to the data of that array.
+    `emit(context, builder, block, query, bound)` writes its code, with `query` pointing to that array's data.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         blocks, query = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2)
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 3)
         )
-        size = signature.args[0].dtype.bitwidth
-        return emit(context, builder, size, blocks, arguments[1], query.data, arguments[3])
+        block = Block(blocks, arguments[1], arguments[2], signature.args[0].dtype.bitwidth)
+        return emit(context, builder, block, query.data, arguments[4])
 
-    def typed(_context: Any, blocks: Any, _block: Any, query: Any, _bound: Any) -> Any:
-        suits = blocks.layout == query.layout == "C"
-        return (types.uint64(blocks, types.int64, query, types.int64), generate) if suits else None
+    def typed(_context: Any, blocks: Any, _number: Any, _end: Any, query: Any, _bound: Any) -> Any:
+        signature = types.uint64(blocks, types.int64, types.int64, query, types.int64)
+        return (signature, generate) if blocks.layout == query.layout == "C" else None
 
     return intrinsic(typed)
 
@@ -60,22 +69,39 @@ def in_every_lane(builder: Any, kind: Any, value: Any) -> Any:
     return shuffle(builder, first, first, [0] * kind.count)
 
 
-def load(builder: Any, pointer: Any, kind: Any, number: int, *, streaming: bool = False) -> Any:
-    """Loads the vector of this `number` after `pointer`. With `streaming`, it also asks for what is ahead."""
-    pointer = builder.gep(builder.bitcast(pointer, kind.as_pointer()), [INT(number)])
-    if streaming:
-        ahead = builder.gep(builder.bitcast(pointer, ir.IntType(8).as_pointer()), [INT(_BYTES_AHEAD)])
-        call(builder, "prefetch.p0", ir.VoidType(), ahead, INT(0), INT(2), INT(1))  # to read, into L2
-    return builder.load(pointer, align=1)
+def load(builder: Any, pointer: Any, kind: Any, number: int) -> Any:
+    """Loads the vector that lies `number` vectors after `pointer`."""
+    return builder.load(builder.gep(builder.bitcast(pointer, kind.as_pointer()), [INT(number)]), align=1)
+
+
+def prefetch(builder: Any, block: Block, plane: Any) -> None:
+    """Asks memory for a plane well ahead of this one, unless the scan stops first.
+
+    Codes too large to stay in the cache are marked as read once. They then do not push out all else, which
+    would slow the rest of a search.
+    """
+    blocks, octet = block.blocks, ir.IntType(8).as_pointer()
+    ahead = builder.gep(builder.bitcast(plane, octet), [INT(_BYTES_AHEAD)])
+    stride = builder.extract_value(blocks.strides, 0)
+    last = builder.gep(builder.bitcast(blocks.data, octet), [builder.mul(block.end, stride)])
+    is_large = builder.icmp_unsigned(">", builder.mul(blocks.nitems, blocks.itemsize), LONG(_CACHED_BYTES))
+    with builder.if_then(builder.icmp_unsigned("<", ahead, last)), builder.if_else(is_large) as branches:
+        for branch, locality in zip(branches, (0, 3), strict=True):
+            with branch:
+                for line in range(0, BLOCK * block.word_bits // 8, 64):
+                    pointer = builder.gep(ahead, [INT(line)])
+                    call(builder, "prefetch.p0", ir.VoidType(), pointer, INT(0), INT(locality), INT(1))
 
 
 @contextmanager
-def each_plane(builder: Any, blocks: Any, block: Any) -> Iterator[tuple[Any, Any]]:
+def each_plane(builder: Any, block: Block) -> Iterator[tuple[Any, Any]]:
     """Emits a loop over the planes of a block. It gives each one's number, and a pointer to it."""
-    _, width, _ = cgutils.unpack_tuple(builder, blocks.shape)
+    _, width, _ = cgutils.unpack_tuple(builder, block.blocks.shape)
     with cgutils.for_range(builder, width) as loop:
-        plane = builder.add(builder.mul(block, width), loop.index)
-        yield loop.index, builder.gep(blocks.data, [builder.mul(plane, LONG(BLOCK))])
+        plane = builder.add(builder.mul(block.number, width), loop.index)
+        first = builder.gep(block.blocks.data, [builder.mul(plane, LONG(BLOCK))])
+        prefetch(builder, block, first)
+        yield loop.index, first
 
 
 def lanes_under(builder: Any, sums: list[Any], bound: Any) -> Any:

@@ -19,16 +19,16 @@ def _halves(builder: Any, octets: Any) -> list[Any]:
     return [builder.and_(octets, kind([15] * kind.count)), builder.lshr(octets, kind([4] * kind.count))]
 
 
-def _sums_with_avx512(builder: Any, blocks: Any, block: Any, nibbles: Any) -> list[Any]:
+def _sums_with_avx512(builder: Any, block: llvm.Block, nibbles: Any) -> list[Any]:
     """One instruction looks bytes up in 128 entries, which are the tables for all eight bytes of a word."""
     octets, words = llvm.vector(8, 64), llvm.vector(64, 8)
     positions = octets([16 * (lane % 8) for lane in range(64)])
     sums = [alloca_once_value(builder, words(None)) for _ in range(BLOCK // 8)]
-    with llvm.each_plane(builder, blocks, block) as (plane, first):
+    with llvm.each_plane(builder, block) as (plane, first):
         own = builder.gep(nibbles, [builder.mul(plane, LONG(256))])
         tables = [[llvm.load(builder, own, octets, 2 * half + part) for part in (0, 1)] for half in (0, 1)]
         for number, total in enumerate(sums):
-            halves = _halves(builder, llvm.load(builder, first, octets, number, streaming=True))
+            halves = _halves(builder, llvm.load(builder, first, octets, number))
             low, high = (
                 llvm.call(builder, "x86.avx512.vpermi2var.qi.512", octets, a, builder.or_(half, positions), b)
                 for half, (a, b) in zip(halves, tables, strict=True)
@@ -38,7 +38,7 @@ def _sums_with_avx512(builder: Any, blocks: Any, block: Any, nibbles: Any) -> li
     return [builder.load(total) for total in sums]
 
 
-def _sums_with_avx2(builder: Any, blocks: Any, block: Any, nibbles: Any) -> list[Any]:
+def _sums_with_avx2(builder: Any, block: llvm.Block, nibbles: Any) -> list[Any]:
     """One instruction looks bytes up in 16 entries, so the same byte of 32 codes is gathered first."""
     octets, table_kind, shorts = llvm.vector(8, 32), llvm.vector(8, 16), llvm.vector(16, 16)
     # x86 interleaves two vectors within each 16 bytes. Four rounds of that transpose eight vectors.
@@ -48,9 +48,9 @@ def _sums_with_avx2(builder: Any, blocks: Any, block: Any, nibbles: Any) -> list
     results = []
     for part in range(BLOCK // 32):
         sums = [alloca_once_value(builder, shorts(None)) for _ in ("even", "odd")]
-        with llvm.each_plane(builder, blocks, block) as (plane, first):
+        with llvm.each_plane(builder, block) as (plane, first):
             own = builder.gep(nibbles, [builder.mul(plane, LONG(256))])
-            rows = [llvm.load(builder, first, octets, 8 * part + i, streaming=not i % 2) for i in range(8)]
+            rows = [llvm.load(builder, first, octets, 8 * part + i) for i in range(8)]
             for _ in range(4):
                 rows = [
                     llvm.shuffle(builder, rows[i], rows[i + 4], lanes) for i in range(4) for lanes in zips
@@ -73,14 +73,12 @@ def _sums_with_avx2(builder: Any, blocks: Any, block: Any, nibbles: Any) -> list
 
 
 @llvm.block_routine
-def rounded_under(
-    context: Any, builder: Any, size: int, blocks: Any, block: Any, nibbles: Any, bound: Any
-) -> Any:
+def rounded_under(context: Any, builder: Any, block: llvm.Block, nibbles: Any, bound: Any) -> Any:
     """Returns a word with a bit set for each code of the block whose rounded distance may be under `bound`.
 
     With neither AVX2 nor AVX-512, or with 32-bit words, every bit is set, so the caller measures every code.
     """
     for feature, sums in (("avx512vbmi", _sums_with_avx512), ("avx2", _sums_with_avx2)):
-        if size == 64 and llvm.has_feature(context, feature):
-            return llvm.lanes_under(builder, sums(builder, blocks, block, nibbles), bound)
+        if block.word_bits == 64 and llvm.has_feature(context, feature):
+            return llvm.lanes_under(builder, sums(builder, block, nibbles), bound)
     return LONG(-1)

@@ -52,14 +52,15 @@ def nearest(
         bound, nearer, total = levels, 0, 0  # `nearer` of the kept codes are under `bound`
         for span in range(spans.shape[1]):
             start, end = spans[number, span, 0], spans[number, span, 1]
-            for block in range(start // BLOCK, (end + BLOCK - 1) // BLOCK):
+            stop = (end + BLOCK - 1) // BLOCK
+            for block in range(start // BLOCK, stop):
                 if (
                     len(query) == 1
                     and bound <= USEFUL_BOUND
-                    and not may_be_under(blocks, block, query, bound)
+                    and not may_be_under(blocks, block, stop, query, bound)
                 ):
                     continue
-                found = hamming_under(blocks, block, query, bound)
+                found = hamming_under(blocks, block, stop, query, bound)
                 if found:
                     found &= _within(block, start, end)
                 while found:
@@ -90,7 +91,7 @@ def nearest_one(blocks: np.ndarray, count: int, queries: np.ndarray, places: np.
     for number in range(len(queries)):
         query, least = queries[number], np.int64(FAR)
         for block in range(len(blocks)):
-            found = hamming_under(blocks, block, query, least) & _within(block, 0, count)
+            found = hamming_under(blocks, block, 0, query, least) & _within(block, 0, count)
             while found:
                 item, found = _lowest(found)
                 distance = _hamming(blocks, block, item, query)
@@ -150,8 +151,9 @@ def nearest_weighted(
         for span in range(spans.shape[1]):
             start, end = spans[number, span, 0], spans[number, span, 1]
             read[span + 1] = read[span] + end - start
-            for block in range(start // BLOCK, (end + BLOCK - 1) // BLOCK):
-                found = rounded_under(blocks, block, nibbles, bound)
+            stop = (end + BLOCK - 1) // BLOCK
+            for block in range(start // BLOCK, stop):
+                found = rounded_under(blocks, block, stop, nibbles, bound)
                 if not found:
                     continue
                 found &= _within(block, start, end)
