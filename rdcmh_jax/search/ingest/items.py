@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Modality, Texts
 from rdcmh_jax.search.store.details import Details, storable
 from rdcmh_jax.search.store.rows import BLOCK
 
 PICTURES_A_SHARD = 64
+TEXTS_A_SHARD = 512
 
 
 class Part(NamedTuple):
@@ -94,7 +94,9 @@ class Collection:
 
 
 def shard_size(modalities: Iterable[Modality]) -> int:
-    return PICTURES_A_SHARD if any(isinstance(each, Images) for each in modalities) else BLOCK
+    """Returns how many items a shard has: fewer where a network is slow, so that a stop loses little."""
+    kinds = {each.kind for each in modalities}
+    return PICTURES_A_SHARD if "image" in kinds else TEXTS_A_SHARD if "text" in kinds else BLOCK
 
 
 def part_of(modality: Modality, rows: np.ndarray, owners: np.ndarray) -> Part:

@@ -5,7 +5,7 @@ import logging
 import os
 import posixpath
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Any
@@ -37,7 +37,6 @@ class Namer:
     ) -> None:
         self._connection, self._seen, self._tally = connection, seen, tally
         self._is_listed, self._is_protected = is_listed, is_protected
-        self._all_recorded = origins.all_have_one(connection)
         self._thumbnail = lru_cache(maxsize=1024)(_thumbnail)
 
     def identify(self, wanted: str, name: PictureName, picture: Reference) -> tuple[str, Stored | None]:
@@ -69,6 +68,10 @@ class Namer:
         jpeg = rows.read_thumbnail(self._connection, stored.id)
         make = self._thumbnail if isinstance(picture, Path) else _thumbnail
         return jpeg is not None and jpeg == make(picture)
+
+    @cached_property
+    def _all_recorded(self) -> bool:
+        return origins.all_have_one(self._connection)
 
     def _unseen(self, stored: Stored | None) -> Stored | None:
         return stored if stored and stored.id not in self._seen else None

@@ -94,12 +94,14 @@ def open_source(
         if not source.items and request.fields is None:
             _note_hidden(collection, source.fields)
         return collection
-    pinned: dict[str, Any] = {}
+    pinned, present = dict[str, Any](), set(map(fold_name, collection.all_columns))
     for role in (role for role in _ROLES if role not in request.data):
         was, now = tuple(source.columns.get(role, ())), collection.columns.get(role, ())
-        lost = [name for name in was if name in source.all_columns and name not in collection.all_columns]
-        if role in ("id", "text") and not now:  # An array's variables are not among its columns.
-            lost = [name for name in was if name not in collection.all_columns]
+        # An array's variables and a folder's pictures are not among the columns.
+        is_gone = role in ("id", "text") and not now
+        lost = [
+            name for name in was if (is_gone or name in source.all_columns) and fold_name(name) not in present
+        ]
         if lost and role != "labels":
             raise RdcmhError(
                 f"{collection.name} has lost the column '{lost[0]}', which held its {_ROLES[role]}, so "

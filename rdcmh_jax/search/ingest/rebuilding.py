@@ -31,6 +31,8 @@ logger = logging.getLogger(__name__)
 
 def rebuild_index(request: Request) -> Written:
     """Codes every item again, with the model that the request names or else with the index's own."""
+    if request.fields is not None or request.location is not None:
+        raise RdcmhError("A rebuild keeps the items' fields. Change `fields` or `location` with `sync=True`.")
     read_manifest(request.out)  # A folder that is no index gets no lock file.
     with write_lock(request.out):
         return _rebuild(request)

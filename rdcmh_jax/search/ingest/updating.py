@@ -135,7 +135,8 @@ class Update:
                 self._tally.count("Skipped, having nothing to search by", entry.id)
                 self.context.seen.discard(entry.id)
             else:
-                self._describe_thumbnail(entry)
+                if entry.thumbnail:
+                    entry.details = entry.details | of_picture(entry.thumbnail, self._picture_digest(entry))
                 kept.append(entry)
                 is_same = entry.stored and self._is_as_stored(planner, entry, entry.stored)
                 self._count("unchanged" if is_same else "updated" if entry.stored else "added", entry.id)
@@ -150,6 +151,8 @@ class Update:
     def _write_details(self, entry: Entry, stored: Stored, source: int | None) -> None:
         """Updates an item whose codes and thumbnail stay where they are."""
         self._count("unchanged" if looks_the_same(entry.details, stored.details) else "updated", entry.id)
+        if "has_thumbnail" in entry.details and (digest := self._picture_digest(entry)):
+            entry.details = entry.details | {"digest": digest}  # Release 0.1 recorded none.
         if entry.details != stored.details:
             rows.write_details(self._connection, stored.row, stored.id, entry.details)
             self.has_written = True
@@ -157,11 +160,9 @@ class Update:
             origins.record(self._connection, [(stored.row, origin)])
             self.has_written = True
 
-    def _describe_thumbnail(self, entry: Entry) -> None:
-        if entry.thumbnail:
-            kinds = self._manifest.modalities
-            digest = next((digest for name, digest in entry.digests.items() if kinds[name] == "image"), None)
-            entry.details = entry.details | of_picture(entry.thumbnail, digest)
+    def _picture_digest(self, entry: Entry) -> str | None:
+        kinds = self._manifest.modalities
+        return next((digest for name, digest in entry.digests.items() if kinds[name] == "image"), None)
 
     def _is_as_stored(self, planner: Planner, entry: Entry, stored: Stored) -> bool:
         """Returns whether encoding changed nothing, as when release 0.1 recorded no digests to tell by."""

@@ -110,6 +110,7 @@ def test_a_row_whose_picture_is_out_of_reach_still_changes(
     assert "0 updated" in run(SYNC)
     assert colours() == before and colours(modality="text")["p39"] == "blue"
     assert (item("p39").fields["price"], item("p39").has_thumbnail) == ("1", True)
+    assert item("p0").digest
 
 
 def test_unreadable_files_and_dead_links_stay_and_deleted_ones_go(files, run, permissions, contents):
@@ -257,6 +258,14 @@ def test_a_binary_source_that_is_cut_removes_nothing(files, run, contents, name)
     assert contents("index") == before
 
 
+def test_a_table_cut_at_a_line_break_inside_a_cell_removes_nothing(files, run):
+    save([row | {"note": "first line\nsecond line"} for row in ROWS])
+    run(BUILD, "shop.csv")
+    whole = Path("shop.csv").read_text()
+    Path("shop.csv").write_text(whole[: whole.index("second line", whole.index("p37"))])
+    assert "looks cut off" in run(SYNC, status=2)
+
+
 def test_a_row_that_became_malformed_stays_and_an_old_one_stops_nothing(files, run):
     Path("shop.jsonl").write_text("{broken\n" + as_text(ROWS, ".jsonl"))
     run(BUILD, "shop.jsonl")
@@ -299,6 +308,8 @@ def test_a_lost_column_is_refused(files, run, contents, as_released, column, rel
 def test_columns_keep_their_roles_when_a_table_moves_or_gains_one(files, run):
     run(BUILD, "shop.csv", "--fields", "price")
     save([{"caption": "our secret margin is large"} | row for row in ROWS])
+    assert "40 unchanged" in run(SYNC)
+    Path("shop.csv").write_text(as_text(ROWS).replace("title", "Title"))
     assert "40 unchanged" in run(SYNC)
     os.remove("shop.csv")
     save(name="moved.csv", without=["title"])
