@@ -52,7 +52,7 @@ def _larger_copy(item: Item) -> bytes | None:
             image = decode_image(original, max_pixels=limits.MAX_UPLOAD_PIXELS, at_least=LARGE_SIDE * 3 // 4)
             image.thumbnail((LARGE_SIDE, LARGE_SIDE))
             file = io.BytesIO()
-            image.save(file, "JPEG", quality=88)
+            image.save(file, "JPEG", quality=88, subsampling=0)
             return file.getvalue()
     return None
 
