@@ -1,4 +1,4 @@
-"""The memory and processor time that stalled uploads and huge batches cost `rdcmh serve`, on loopback and Linux."""
+"""The memory and processor time that stalled uploads and huge batches cost `rdcmh serve`, on Linux."""
 
 import argparse
 import http.client

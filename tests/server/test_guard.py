@@ -29,7 +29,9 @@ def test_only_loopback_names_and_allowed_ones_are_answered(client, guarded):
 
 
 def test_everything_but_the_health_and_the_page_needs_the_token(guarded):
-    paths = guarded.get("/openapi.json", headers=BEARER).json()["paths"]
+    description = guarded.get("/openapi.json", headers=BEARER).json()
+    paths = description["paths"]
+    assert (description["security"], paths["/healthz"]["get"]["security"]) == ([{"token": []}], [])
     routes = [(method, f"{path}?id=r") for path in paths for method in paths[path] if path != "/healthz"]
     assert len(routes) > 10
     for method, path in [*routes, ("get", "/openapi.json"), ("get", "/missing")]:
