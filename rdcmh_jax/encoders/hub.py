@@ -87,8 +87,8 @@ def _from_hub(repository: str, filename: str, revision: str) -> Path:
         reason = str(error).strip().partition("\n")[0] or type(error).__name__
         raise DownloadError(
             f"Cannot download {filename} of {repository} from Hugging Face ({reason}). "
-            f"Try again {'later' if _is_busy(error) else 'online'}, "
-            "or put the file in a folder and give that as the weights."
+            f"Try again {'later' if _is_busy(error) else 'online'}, or copy that repository's files into a "
+            "folder and give the folder as the model or its weights."
         ) from error
 
 

@@ -29,6 +29,11 @@ def test_a_short_name_is_made_and_saved_with_no_download(monkeypatch, tmp_path):
     assert sum(file.stat().st_size for file in tmp_path.iterdir()) < 1e6
 
 
+def test_a_misspelt_name_gets_a_suggestion():
+    with pytest.raises(RdcmhError, match="Did you mean 'siglip'"):
+        pretrained_model("sigilp")
+
+
 def test_weights_are_copied_only_when_asked_and_then_stay_with_the_model(write_tiny_siglip, tmp_path):
     model = pretrained_model(str(write_tiny_siglip(tmp_path / "weights")))
     expected = outputs(model)

@@ -7,7 +7,7 @@ from typing import Any
 
 from rdcmh_jax.encoders.hub import MissingFileError, find_file, find_first
 from rdcmh_jax.encoders.pinned import PinnedFiles, checksum
-from rdcmh_jax.errors import RdcmhError
+from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.files import read_json
 
 WEIGHTS = "model.safetensors"
@@ -100,6 +100,8 @@ def find_release(name: str) -> Release:
     for release in RELEASES.values():
         if name == release.files.source and not folder.is_dir():
             return release
+    if not folder.exists() and "/" not in name:
+        raise RdcmhError(f"There is no model or folder '{name}'. {suggest(name, RELEASES)}")
     config = find_file(name, "config.json")
     image, text = _architectures(config)
     # The hub's cache keeps a repository's files in a folder named after their commit.

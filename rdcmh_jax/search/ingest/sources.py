@@ -156,8 +156,8 @@ def _walked(root: Path) -> Iterator[tuple[PictureName, Reference]]:
             break
     if shared is None:
         why = " ".join([*left_out.notes, *left_out.warnings])
-        way_out = (
-            "" if left_out.unread else " Name a folder that has some, or check that its disk is mounted."
+        way_out = " Name a folder that has some" + (
+            "." if left_out.unread else ", or check that its disk is mounted."
         )
         raise RdcmhError(
             f"{root} holds no pictures (.jpg, .png, .heic and the like). {why}".strip() + way_out
