@@ -199,14 +199,16 @@ class Reader:
         check_count("offset", offset, 0)
         check_count("limit", limit, 0)
         page, wanted = slice(int(offset), int(offset) + int(limit)), make_filter(labels, where)
-        return self._read(lambda *moment: listing.browse(*moment, page, wanted, sort))
+        return self._read(
+            lambda connection, snapshot: listing.browse(connection, snapshot, page, wanted, sort)
+        )
 
     def counts(
         self, *, labels: Strings = None, where: Strings = None, ids: Iterable[Id] | None = None
     ) -> Counts:
         """Counts the labels and months of the items that pass a filter, or of those among `ids`."""
         wanted, names = make_filter(labels, where), None if ids is None else as_ids(ids)
-        return self._read(lambda *moment: listing.count(*moment, wanted, names))
+        return self._read(lambda connection, snapshot: listing.count(connection, snapshot, wanted, names))
 
     def item(self, id: Id) -> Item:
         """Returns what the index holds of an item, or raises `NoSuchItem`."""

@@ -86,8 +86,8 @@ def read_amounts(cells: Sequence[str]) -> Amounts:
     """Reads a column. Whether 1.299 is a thousand or more is told by the other cells in the same currency."""
     amounts = [read_amount(cell) for cell in cells]
     marks: dict[str, set[str]] = defaultdict(set)
-    for amount in filter(None, amounts):
-        if math.isnan(amount.with_point) != math.isnan(amount.with_comma):
+    for amount in amounts:
+        if amount and math.isnan(amount.with_point) != math.isnan(amount.with_comma):
             marks[amount.currency].add("," if math.isnan(amount.with_point) else ".")
     numbers, guessed = np.full(len(cells), np.nan), None
     for place, amount in enumerate(amounts):

@@ -132,7 +132,7 @@ class Search:
         return Answer(hits, self._target, " ".join(notes))
 
     def _match(self, probe: Probe, nearest: np.ndarray) -> tuple[Matches | None, list[str]]:
-        allowed = self._selection and self._selection.passes
+        allowed = self._selection.passes if self._selection else None
         coded = self._measure.codes.rows
         if self._options.target and len(coded) < self._snapshot.items:
             allowed = np.zeros(self._snapshot.size, bool)

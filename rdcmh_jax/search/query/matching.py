@@ -82,8 +82,8 @@ class Matcher:
 
         A word is ignored, as if it had not been typed, if it is `unknown` to the model and no item has it.
         """
-        parts = terms.parts_of(terms.without_suffix(text.strip()))
-        typed = list(dict.fromkeys(word for part in parts for word in part))
+        phrase = [word for part in terms.parts_of(terms.without_suffix(text.strip())) for word in part]
+        typed = list(dict.fromkeys(phrase))
         words, ignored = self._words([word for word in typed if word not in STOP_WORDS], set(unknown))
         if not words:
             words, more = self._words([word for word in typed if word in STOP_WORDS], set(unknown))
@@ -91,9 +91,9 @@ class Matcher:
         if not any(word.items for word in words.values()):
             return None, ignored
         dropped = set(ignored)
-        parts = [kept for part in parts if (kept := [word for word in part if word not in dropped])]
+        phrase = [word for word in phrase if word not in dropped]
         names_lead = any(word in unknown or _is_code(word) for word in words)
-        matches = self._scored(list(words.values()), parts, scope, names_lead)
+        matches = self._scored(list(words.values()), phrase, scope, names_lead)
         return matches if len(matches.rows) else None, ignored
 
     def having(self, phrases: Iterable[str]) -> np.ndarray:
@@ -121,7 +121,7 @@ class Matcher:
             words[word] = Word(levels, int(np.count_nonzero(levels)))
         return words, ignored
 
-    def _scored(self, words: list[Word], parts: list[list[str]], scope: Scope, names_lead: bool) -> Matches:
+    def _scored(self, words: list[Word], phrase: list[str], scope: Scope, names_lead: bool) -> Matches:
         """Gives the points that docs/search.md lists.
 
         `names_lead` is for a query that no picture can plainly show, as it has a number or a word that the
@@ -143,27 +143,24 @@ class Matcher:
             if names_lead:
                 points[least == Level.NAME.value] += 0.5
         has_all = least >= (Level.NAME if names_lead else Level.FIELD).value
-        if has_all.any() and sum(map(len, parts)) <= terms.MAX_PART_WORDS:
-            marks = self._whole_parts(parts).take(rows)
+        if has_all.any() and len(phrase) <= terms.MAX_PART_WORDS:
+            marks = self._whole_parts(phrase).take(rows)
             whole = np.flatnonzero(has_all & (marks > 0))
             points[whole] = np.maximum(
                 points[whole] + _ADDED_POINTS[marks[whole]], _LEAST_POINTS[marks[whole]]
             )
         return Matches(rows, points, shares, has_all, in_name)
 
-    def _whole_parts(self, parts: list[list[str]]) -> np.ndarray:
-        """Marks the rows that have all the query's parts whole, by a tag's number in `_WHOLE_PARTS`."""
-        marks = []
-        for number, part in enumerate(parts):
-            phrases = _phrases(part)
-            stems = terms.stems_of(word for phrase in phrases for word in phrase)
-            found = look_up(self._connection, [terms.key_of(each, stems) for each in phrases], self._size)
-            own = np.zeros(self._size, np.uint8)
-            for mark, tag in enumerate(_WHOLE_PARTS, start=1):
-                if tag in found:  # Only the query's first part need come first.
-                    own[found[tag]] = mark + mark % 2 if number else mark
-            marks.append(own)
-        return functools.reduce(np.minimum, marks)
+    def _whole_parts(self, phrase: list[str]) -> np.ndarray:
+        """Marks the rows that have the phrase as a whole part, by its tag's number in `_WHOLE_PARTS`."""
+        phrases = _phrases(phrase)
+        stems = terms.stems_of(word for each in phrases for word in each)
+        found = look_up(self._connection, [terms.key_of(each, stems) for each in phrases], self._size)
+        marks = np.zeros(self._size, np.uint8)
+        for mark, tag in enumerate(_WHOLE_PARTS, start=1):
+            if tag in found:
+                marks[found[tag]] = mark
+        return marks
 
 
 def _level(tag: str, as_typed: list[str]) -> Level:

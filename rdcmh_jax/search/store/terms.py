@@ -23,11 +23,12 @@ IN_NAME = "/"
 IN_FIELD = "#"
 """Tags a word of a label or field."""
 FIRST_PART, LATER_PART = "^", "$"
-"""Tag a whole stretch of the text between commas."""
+"""Tag the text from its start to a comma or its end, and a later stretch between commas."""
 FIRST_FIELD_PART, LATER_FIELD_PART = "<", ">"
 """Tag such a stretch of a label or field."""
 
 MAX_PART_WORDS = 64
+MAX_FIRST_PARTS = 4
 MAX_FIELD_PART_WORDS = 4
 
 Term = tuple[str | tuple[str, ...], str]
@@ -42,12 +43,15 @@ def terms_of(name: str, details: Mapping[str, Any]) -> set[Term]:
     """Returns the terms of the item that has this id and these details."""
     text, skipped = details.get("text", ""), details.get("from_picture", ())
     terms: set[Term] = set()
-    for number, part in enumerate(parts_of(text)):
-        terms.update(
-            zip(part, part, strict=True), [(each, IN_FIELD) for word in part for each in _pieces(word)]
-        )
-        if len(part) <= MAX_PART_WORDS:
-            terms.add((tuple(part), LATER_PART if number else FIRST_PART))
+    parts, start = parts_of(text), []
+    for number, part in enumerate(parts):
+        terms.update(zip(part, part, strict=True))
+        terms.update([(each, IN_FIELD) for word in part for each in _pieces(word)])
+        start += part
+        if len(start) <= MAX_PART_WORDS and (number < MAX_FIRST_PARTS or number == len(parts) - 1):
+            terms.add((tuple(start), FIRST_PART))
+        if number and len(part) <= MAX_PART_WORDS:
+            terms.add((tuple(part), LATER_PART))
     # A picture's date or size is for filters: its numbers would match a file's number.
     cells = [cell for key, cell in details.get("fields", {}).items() if key not in skipped]
     cells += [label.split("=", 1)[-1] for label in details.get("labels", ())]

@@ -12,7 +12,7 @@ from rdcmh_jax.model.extractor import Extractor
 from rdcmh_jax.model.model import embedding_model, vector_model
 from rdcmh_jax.model.tower import Tower, unit_length
 from rdcmh_jax.search.index import Options, Query
-from rdcmh_jax.search.query import answers
+from rdcmh_jax.search.query import answers, encoding
 
 ITEMS, QUERIES = (
     unit_length(np.random.default_rng(seed).normal(size=(count, 24))) for seed, count in enumerate((200, 20))
@@ -143,7 +143,9 @@ def test_a_picture_searches_pictures_and_finds_itself_first(photos):
     assert names(photos.search(vector=[1, 0, 0], k=1)) == ["sky"]
 
 
-def test_words_steer_a_picture(photos):
+def test_words_steer_a_picture(photos, monkeypatch):
+    assert names(photos.search(image=inked((1, 0.1, 0)), text="yellow", k=1)) == ["cyan1"]
+    monkeypatch.setattr(encoding, "WORDS_WEIGHT", 1)  # Here words and pictures vary alike.
     assert names(photos.search(image=inked((1, 0.1, 0)), text="yellow", k=1)) == ["grass"]
     assert names(photos.search(id="Home/sky", text="magenta", k=1)) == ["plum"]
     assert names(photos.search(image=inked((1, 0.6, 0)), k=1)) == ["plum"]

@@ -36,6 +36,8 @@ TEXTS = {
     "drill": "Bosch drill GSR-120",
     "near": 'NEAR AND "quoted" text:',
     "second": "trap, goose",
+    "three": "family: man, woman, boy",
+    "two": "family: man, boy",
 }
 
 
@@ -56,6 +58,7 @@ def index(tmp_path_factory, colour_model, picture):
         *[("ties", "ties"), ("shirts striped", "striped"), ("shirt stripe", "stripes")],
         *[("CAFE creme", "cafe"), ("cafe\u0301", "cafe"), ("赤い靴", "shoe"), ("รองเท้า", "thai")],
         *[("gsr 120", "drill"), ("GSR-120", "drill"), ("drilling", "drill"), ('near "quoted', "near")],
+        ("family: man, boy", "two"),
     ],
 )
 def test_a_word_that_the_model_never_saw_finds_its_item(index, typed, name):
