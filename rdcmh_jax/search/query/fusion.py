@@ -92,8 +92,8 @@ def with_words(
         rough = _measured(measure.codes, measure.rough, outputs, listed, chance)
         if is_lifted.any():
             rough = _lifted(rough, matches.shares * is_lifted, line)
-        listed, _ = best(listed, rough - span * points, depth)
-    others = np.setdiff1d(listed, order.rows, assume_unique=True)
+        listed = np.sort(best(listed, rough - span * points, depth)[0])
+    others = listed[~locate(np.sort(order.rows), listed)[1]]
     rows = np.append(order.rows, others)
     apart = np.append(order.distances, _measured(measure.codes, measure.fine, outputs, others, np.nan))
     places, has_words = locate(matches.rows, rows)

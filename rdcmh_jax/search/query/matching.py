@@ -76,6 +76,7 @@ class Matcher:
 
     def __init__(self, connection: Connection, items: int, size: int) -> None:
         self._connection, self._items, self._size = connection, items, size
+        self._stems: dict[str, str] = {}
 
     def match(self, text: str, unknown: Collection[str], scope: Scope) -> tuple[Matches | None, list[str]]:
         """Returns the matches, if there are any, and the words that were ignored.
@@ -104,10 +105,15 @@ class Matcher:
                 found |= _least(words.values()) >= Level.TEXT.value
         return found
 
+    def _with_stems(self, words: Iterable[str]) -> dict[str, str]:
+        if new := set(words) - self._stems.keys():
+            self._stems |= terms.stems_of(new)
+        return self._stems
+
     def _words(self, typed: list[str], unknown: Collection[str]) -> tuple[dict[str, Word], list[str]]:
         words: dict[str, Word] = {}
         ignored = []
-        stems = terms.stems_of(form for word in typed for form in number_forms(word)) if typed else {}
+        stems = self._with_stems(form for word in typed for form in number_forms(word))
         for word in typed:
             if len(words) == MAX_WORDS:
                 break
@@ -154,7 +160,7 @@ class Matcher:
     def _whole_parts(self, phrase: list[str]) -> np.ndarray:
         """Marks the rows that have the phrase as a whole part, by its tag's number in `_WHOLE_PARTS`."""
         phrases = _phrases(phrase)
-        stems = terms.stems_of(word for each in phrases for word in each)
+        stems = self._with_stems(word for each in phrases for word in each)
         found = look_up(self._connection, [terms.key_of(each, stems) for each in phrases], self._size)
         marks = np.zeros(self._size, np.uint8)
         for mark, tag in enumerate(_WHOLE_PARTS, start=1):
@@ -179,11 +185,15 @@ def _among(values: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
 
 def _leading_rows(words: list[Word], weights: np.ndarray, scope: Scope) -> np.ndarray:
     """Returns the rows that have any word. Of very many, it leaves out those with only the commonest."""
+    many = max(MANY_MATCHES, 10 * scope.enough)
+    if sum(word.items for word in words) <= many:
+        levels = functools.reduce(np.maximum, [word.levels for word in words])
+        return np.flatnonzero(_among(levels > 0, scope.allowed))
     totals = np.zeros(len(words[0].levels), np.uint8)
     for word, weight in zip(words, weights, strict=True):
         totals += (word.levels > 0).view(np.uint8) * np.uint8(1 + weight * (255 - MAX_WORDS))
     totals = _among(totals, scope.allowed)
-    if np.count_nonzero(totals) > max(MANY_MATCHES, 10 * scope.enough):
+    if np.count_nonzero(totals) > many:
         sample = np.sort(totals[::_SAMPLE_STEP], kind="stable")
         leading = totals >= max(sample[-1 - 5 * scope.enough // _SAMPLE_STEP], 1)
         if np.count_nonzero(leading) >= scope.enough:
