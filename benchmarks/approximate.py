@@ -20,6 +20,7 @@ import usearch.index
 
 from benchmarks.generated_codes import add_arguments, describe, generate, median_seconds
 from rdcmh_jax.search.scan import clusters, scanning
+from rdcmh_jax.search.scan.centres import Majorities
 from rdcmh_jax.search.scan.planes import Planes
 from rdcmh_jax.search.scan.queries import plain_queries
 
@@ -31,7 +32,7 @@ Search = Callable[..., np.ndarray]
 
 
 def own(codes: np.ndarray, k: int, path: Path | None = None) -> Search:
-    inverted = clusters.inverted_file(codes, path)
+    inverted = clusters.inverted_file(codes, Majorities(), path)
     return lambda queries, effort: inverted.nearest(plain_queries(queries), k, effort)[1]
 
 

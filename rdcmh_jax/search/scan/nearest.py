@@ -7,6 +7,7 @@ import numpy as np
 
 from rdcmh_jax.model.hasher import Hasher
 from rdcmh_jax.search.scan import clusters
+from rdcmh_jax.search.scan.centres import Clustering, Majorities, Means
 from rdcmh_jax.search.scan.planes import Planes, Ranking, best
 from rdcmh_jax.search.scan.queries import Queries, as_products, plain_queries, weighted_queries
 from rdcmh_jax.search.scan.scanning import scan
@@ -41,10 +42,19 @@ class Scan(Protocol):
 class HammingScan:
     """Scans binary codes. With `approximate` it reads only some clusters, which it saves at `path`."""
 
-    def __init__(self, codes: np.ndarray, *, approximate: bool = False, path: Path | None = None) -> None:
+    def __init__(
+        self,
+        codes: np.ndarray,
+        *,
+        approximate: bool = False,
+        path: Path | None = None,
+        clustering: Clustering | None = None,
+    ) -> None:
         self._planes, self._code_bytes = Planes.of(codes), codes.shape[1]
         clustered = approximate and len(codes) >= APPROXIMATE_FROM
-        self._inverted = clusters.inverted_file(codes, path) if clustered else None
+        self._inverted = (
+            clusters.inverted_file(codes, clustering or Majorities(), path) if clustered else None
+        )
         self._compiled = False
 
     def nearest(self, queries: Queries, k: int) -> Ranking:
@@ -93,7 +103,8 @@ class HasherScan:
     def __init__(
         self, codes: np.ndarray, hasher: Hasher, *, approximate: bool = False, path: Path | None = None
     ) -> None:
-        self.plain, self._hasher = HammingScan(codes, approximate=approximate, path=path), hasher
+        self.plain = HammingScan(codes, approximate=approximate, path=path, clustering=Means(hasher.decoder))
+        self._hasher = hasher
 
     def rank(self, outputs: np.ndarray, k: int, *, weighted: bool) -> list[Ranking]:
         if not weighted:

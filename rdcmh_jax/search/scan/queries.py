@@ -27,6 +27,13 @@ class Queries:
     def take(self, rows: np.ndarray) -> "Queries":
         return Queries(self.words[rows], None if self.tables is None else self.tables[rows])
 
+    def signed_weights(self) -> np.ndarray:
+        """Returns each bit's weight as float32 (queries, bits), negative where the query's bit is 0."""
+        signs = np.unpackbits(self.words.view(np.uint8), axis=1) * np.float32(2) - 1
+        if self.tables is None:
+            return signs
+        return signs * self.tables[:, :, 128 >> np.arange(8)].reshape(len(self), -1).astype(np.float32)
+
     def distances(self, number: int, words: np.ndarray) -> np.ndarray:
         """Measures codes, given as (words, items), from one of the queries."""
         differing = words ^ self.words[number, :, None]

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from rdcmh_jax.model.hasher import Hasher
 from rdcmh_jax.search.scan import clusters, nearest, scanning
+from rdcmh_jax.search.scan.centres import Majorities, Means
 from rdcmh_jax.search.scan.nearest import HammingScan, HasherScan, TableScan
 from rdcmh_jax.search.scan.planes import Planes
 from rdcmh_jax.search.scan.queries import as_products, plain_queries, weighted_queries
@@ -184,6 +185,21 @@ def test_approximate_search_takes_weights_and_a_short_ranking_starts_a_long_one(
         np.testing.assert_array_equal(scan.nearest(batch, 10)[0], scan.nearest(batch, 40)[0][:, :10])
 
 
+def test_a_hashers_codes_are_clustered_by_what_they_decode_to(clustered, tmp_path):
+    (_, codes), rng, path = clustered, np.random.default_rng(0), tmp_path / "clusters.npz"
+    hasher = Hasher(np.zeros(4, np.float32), rng.normal(size=(30, 4)).astype(np.float32))
+    centres, outputs = rng.uniform(-1, 1, (30, 9)).astype(np.float32), rng.normal(size=(50, 4))
+    gaps = np.linalg.norm(hasher.decode(codes)[:, None] - centres.T @ hasher.decoder, axis=2)
+    np.testing.assert_array_equal(Means(hasher.decoder).assign(centres, codes), gaps.argmin(axis=1))
+
+    HammingScan(codes, approximate=True, path=path)  # leaves clusters of the other kind
+    exact, first, reopened = (
+        np.array([distances for _, distances in scan.rank(outputs, 10, weighted=True)])
+        for scan in (HasherScan(codes, hasher, approximate=each, path=path) for each in (False, True, True))
+    )
+    assert np.mean(first <= exact[:, -1:]) > 0.8 and np.array_equal(first, reopened)
+
+
 def test_clusters_are_saved_and_follow_the_codes(clustered, tmp_path, monkeypatch):
     (queries, codes), path = clustered, tmp_path / "clusters.npz"
     first = HammingScan(codes, approximate=True, path=path).nearest(plain_queries(queries), 10)
@@ -192,9 +208,9 @@ def test_clusters_are_saved_and_follow_the_codes(clustered, tmp_path, monkeypatc
     HammingScan(codes, approximate=True, path=path)
     assert path.stat().st_size == len(saved)
 
-    monkeypatch.delattr(clusters, "_centres")
+    monkeypatch.delattr(Majorities, "fit")
     with monkeypatch.context() as patch:
-        patch.delattr(clusters, "assign")
+        patch.delattr(Majorities, "assign")
         np.testing.assert_array_equal(
             HammingScan(codes, approximate=True, path=path).nearest(plain_queries(queries), 10), first
         )
