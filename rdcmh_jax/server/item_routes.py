@@ -59,7 +59,8 @@ def add_item_routes(app: FastAPI, index: Index) -> None:
     ) -> Response:
         """Counts the labels and months of the items that pass the filters. The page is one of labels."""
         found = index.counts(labels=filters.labels, where=filters.where)
-        return JSONResponse(schemas.counts_json(found, limit, offset) | {"note": ignored})
+        note = index.browse(limit=0, labels=filters.labels, where=filters.where).note
+        return JSONResponse(schemas.counts_json(found, limit, offset) | {"note": joined(note, ignored)})
 
     @app.get("/api/duplicates", response_model=schemas.Duplicates)
     async def duplicates(ignored: Ignored, offset: Offset = 0, limit: Limit = 24) -> Response:

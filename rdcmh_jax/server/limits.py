@@ -3,6 +3,8 @@
 MAX_K = 1000
 MAX_QUERY_CHARACTERS = 1000
 MAX_FILTERS = 32
+MAX_FILTER_VALUES = 256  # in all of a request's filters, counting each of "a|b"
+MAX_AVOIDED = 8
 MAX_UPLOAD_BYTES = 64 * 2**20
 MAX_UPLOAD_PIXELS = 51_000_000  # held in memory: a phone's larger photo is decoded at a reduced scale
 MAX_VECTOR_BYTES = 2 * 2**20

@@ -4,7 +4,7 @@ from typing import Annotated, Any, NamedTuple
 
 from fastapi import Depends, Query, Request
 
-from rdcmh_jax.errors import did_you_mean
+from rdcmh_jax.errors import RdcmhError, did_you_mean
 from rdcmh_jax.search.index import DEPTH, Options
 from rdcmh_jax.server import limits
 
@@ -70,7 +70,10 @@ async def _filters(
         Query(max_length=limits.MAX_FILTERS, description="A condition such as `price<50` or `brand=a|b`."),
     ] = None,
 ) -> Filters:
-    return Filters(tuple(label or ()), tuple(where or ()))
+    filters = Filters(tuple(label or ()), tuple(where or ()))
+    if sum(each.count("|") + 1 for each in filters.labels + filters.where) > limits.MAX_FILTER_VALUES:
+        raise RdcmhError(f"The filters have over {limits.MAX_FILTER_VALUES} values in all. Use fewer.")
+    return filters
 
 
 Filtered = Annotated[Filters, Depends(_filters)]
@@ -82,7 +85,7 @@ async def _search(
     k: Limit = 10,
     offset: Offset = 0,
     avoid: Annotated[
-        list[_Words] | None, Query(alias="not", max_length=limits.MAX_FILTERS, description="Words to avoid.")
+        list[_Words] | None, Query(alias="not", max_length=limits.MAX_AVOIDED, description="Words to avoid.")
     ] = None,
     min_score: Annotated[
         float | None, Query(allow_inf_nan=False, description="Leaves out hits with a lower `score`.")

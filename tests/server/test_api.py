@@ -141,6 +141,7 @@ def test_a_filter_takes_any_of_several_values_and_labels_are_counted(catalogue):
     assert [item["id"] for item in items] == ["0", "1", "5"]
     counts = catalogue.get("/api/counts?where=price<12&limit=3").json()
     assert (counts["total"], counts["labels"]) == (12, {"sale": 10, "type=hat": 3, "type=bag": 3})
+    assert "Did you mean 'sale'" in catalogue.get("/api/counts?label=sael").json()["note"]
     path = "/api/search?text=red&label=sale&label=hat|bag&k=2&offset=1"
     answer = catalogue.get(f"{path}&counts=true").json()
     assert answer["counts"]["labels"] == {"sale": 4, "type=hat": 2, "type=bag": 2}
@@ -224,6 +225,8 @@ def test_an_idle_server_closes_a_replaced_database(serving, shop, tmp_path, monk
         ("/api/search?text=red&offset=-1", None, 400, "offset: "),
         ("/api/search?text=red&min_score=nan", None, 400, "min_score: "),
         ("/api/search?id=x", None, 404, "no item"),
+        pytest.param(f"/api/items?label={'a|' * 256}a", None, 400, "over 256 values", id="values"),
+        pytest.param(f"/api/search?text=red{'&not=a' * 9}", None, 400, "not: .* 8 items", id="avoided"),
         ("/api/item?id=x", None, 404, "no item"),
         ("/api/thumbnail?id=../index.json", None, 404, "no picture"),
         ("/static/%2e%2e/api.py", None, 404, "Not Found"),
