@@ -1,5 +1,6 @@
 """Answers encoded queries inside one transaction: candidates, then rescoring, then words, then hits."""
 
+import math
 from collections.abc import Sequence
 from sqlite3 import Connection
 
@@ -144,13 +145,13 @@ class Search:
         """Reads a page's items. A hit with words was found by its code too if that is as `near` as this."""
         count, measure, distances = len(page.rows), self._measure, page.distances.tolist()
         apart = distances if page.apart is None else page.apart.tolist()
-        coded = [each == each for each in apart]
+        coded = [not math.isnan(each) for each in apart]
         hamming: Sequence[int | None] = [None] * count
         scores: Sequence[float | None] = [None] * count
         if probe.outputs is None:
             pass
         elif measure.is_cosine:
-            scores = [min(max(1 - each, -1.0), 1.0) if each == each else None for each in apart]
+            scores = [None if math.isnan(each) else min(max(1 - each, -1.0), 1.0) for each in apart]
         elif page.distances.dtype.kind == "i":
             hamming = distances
         elif len(measure.codes.rows):

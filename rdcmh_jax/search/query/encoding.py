@@ -60,6 +60,8 @@ class Probe:
 
 
 class QueryEncoder:
+    """Picks each query's modality and encodes it. Threads may share it."""
+
     def __init__(
         self, folder: Path, manifest: Manifest, model: "Model | None", encoders: Mapping[str, Any] | None
     ) -> None:

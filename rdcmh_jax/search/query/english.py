@@ -1,4 +1,4 @@
-"""What Porter's stemmer does not know of English: words that carry no meaning, and irregular plurals."""
+"""English that Porter's stemmer lacks: stop words and irregular plurals."""
 
 from functools import lru_cache
 
@@ -30,7 +30,7 @@ _WORDS = (
 
 @lru_cache(maxsize=4096)
 def number_forms(word: str) -> tuple[str, ...]:
-    """The word, and its singular or plural where stemming would not lead there.
+    """Returns the word, and its singular or plural where stemming would not lead there.
 
     >>> number_forms("wolves"), number_forms("goose"), number_forms("cats")
     (('wolves', 'wolf'), ('goose', 'geese'), ('cats',))
@@ -47,7 +47,7 @@ def number_forms(word: str) -> tuple[str, ...]:
 
 
 def spellings(word: str) -> list[str]:
-    """The word in either number, with no other ending. Guesses that are no words match nothing.
+    """Returns the word in either number, with no other ending. Guesses that are no words match nothing.
 
     >>> [form for form in ("box", "boxes", "boxing") if form in spellings("boxes")]
     ['box', 'boxes']

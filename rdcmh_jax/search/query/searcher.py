@@ -33,6 +33,8 @@ WORDS_IN_MEMORY = 5000
 
 
 class Searcher:
+    """Answers queries from one build. Threads may share it."""
+
     def __init__(
         self,
         folder: Path,
