@@ -24,6 +24,10 @@ FOR_MAP: Settings = {
     **{"loss.overlap": 0.6, "loss.focus": 0, "loss.within_weight": 0.3},
     **{"loss.margin": 0.0, "loss.temperature": 0.06, "loss.pair_weight": 0.0},
 }
+DECODER: Settings = {
+    **{"loss.within_weight": 0.1, "loss.quantization_weight": 0.002},
+    **{"train.learning_rate": 0.02, "train.weight_decay": 0.08},
+}
 # With no labels, the features' similarity is trusted only to tell the nearer half of a list from the farther.
 WITHOUT_LABELS: Settings = {
     **{"loss.binning": "size", "loss.overlap": 0.0, "loss.temperature": 0.2},
@@ -34,7 +38,7 @@ START: dict[str, Settings] = {
     "*": FEATURES,
     "rdcmh": KERNELS | FOR_MAP,
     "rdcmh-two-bin": KERNELS,
-    "rdcmh-decoder": KERNELS | FOR_MAP | {"train.learning_rate": 0.015, "train.weight_decay": 0.15},
+    "rdcmh-decoder": KERNELS | FOR_MAP | DECODER,
     "rdcmh-paper": {"image.anchors": 16384, "text.anchors": 16384},  # for when it is given kernel heads
     **dict.fromkeys(
         ("rdcmh without labels", "rdcmh-two-bin without labels"), MLPS | TWO_BINS | WITHOUT_LABELS
@@ -75,10 +79,10 @@ TUNED: dict[str, Settings] = {
     "dchmt": {"train.learning_rate": 0.0077, "options.margin": 0.96},
     "dsph": {"train.learning_rate": 0.0013, "options.threshold": -0.0089, "options.pair_weight": 0.4},
     "mith": {
-        "train.learning_rate": 0.0025,
-        "options.scale": 12.0,
-        "options.contrast_weight": 0.0054,
-        "options.quantization_weight": 0.11,
+        "train.learning_rate": 0.0077,
+        "options.scale": 6.6,
+        "options.contrast_weight": 0.15,
+        "options.quantization_weight": 0.027,
     },
     "djsrh": {
         "image.dropout": 0.17,
