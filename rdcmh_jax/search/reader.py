@@ -110,21 +110,20 @@ class Reader:
             where: Conditions that an item's fields must all meet, such as "price<50".
             avoid: Words to steer away from. An item whose own text has them is left out.
         """
-        options: dict[str, Any] = {
-            "k": k,
-            "offset": offset,
-            "source": source,
-            "target": target,
-            "rerank": rerank,
-        }
-        options |= {
-            "rescore": rescore,
-            "min_score": min_score,
-            "labels": labels,
-            "where": where,
-            "avoid": avoid,
-        }
-        answers = self._ask_by_keywords(None if id is None else [id], query, options)
+        answers = self._ask_by_keywords(
+            None if id is None else [id],
+            query,
+            k=k,
+            offset=offset,
+            source=source,
+            target=target,
+            rerank=rerank,
+            rescore=rescore,
+            min_score=min_score,
+            labels=labels,
+            where=where,
+            avoid=avoid,
+        )
         if len(answers) != 1:
             raise RdcmhError(f"A search takes one query, and was given {len(answers)}. Use `search_many`.")
         log_notes(answers)
@@ -147,21 +146,20 @@ class Reader:
         **queries: Any,
     ) -> list[list[Hit]]:
         """Does what `search` does for a list of queries in one modality, or of ids. It uses every core."""
-        options: dict[str, Any] = {
-            "k": k,
-            "offset": offset,
-            "source": source,
-            "target": target,
-            "rerank": rerank,
-        }
-        options |= {
-            "rescore": rescore,
-            "min_score": min_score,
-            "labels": labels,
-            "where": where,
-            "avoid": avoid,
-        }
-        answers = self._ask_by_keywords(None if id is None else as_ids(id), queries, options)
+        answers = self._ask_by_keywords(
+            None if id is None else as_ids(id),
+            queries,
+            k=k,
+            offset=offset,
+            source=source,
+            target=target,
+            rerank=rerank,
+            rescore=rescore,
+            min_score=min_score,
+            labels=labels,
+            where=where,
+            avoid=avoid,
+        )
         log_notes(answers)
         return [answer.hits for answer in answers]
 
@@ -278,7 +276,7 @@ class Reader:
         return self._current.read(read)
 
     def _ask_by_keywords(
-        self, ids: Sequence[Id] | None, given: dict[str, Any], options: dict[str, Any]
+        self, ids: Sequence[Id] | None, given: dict[str, Any], **options: Any
     ) -> list[Answer]:
         return self.ask(*read_keywords(self._current().manifest.modalities, ids, given, options))
 

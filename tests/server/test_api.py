@@ -225,6 +225,7 @@ def test_an_idle_server_closes_a_replaced_database(serving, shop, tmp_path, monk
         ("/api/search?text=red&offset=-1", None, 400, "offset: "),
         ("/api/search?text=red&min_score=nan", None, 400, "min_score: "),
         ("/api/search?id=x", None, 404, "no item"),
+        pytest.param("/api/search?id=" + "x" * 1025, None, 400, "An id is", id="long id"),
         pytest.param(f"/api/items?label={'a|' * 256}a", None, 400, "over 256 values", id="values"),
         pytest.param(f"/api/search?text=red{'&not=a' * 9}", None, 400, "not: .* 8 items", id="avoided"),
         ("/api/item?id=x", None, 404, "no item"),

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.search.query.columns import kind_of
 from rdcmh_jax.search.query.conditions import Filter
 from rdcmh_jax.search.query.results import Counts, NoSuchItem, Page, as_item
@@ -21,10 +20,7 @@ SAMPLED_ITEMS = 900
 
 def find_row(connection: Connection, snapshot: Snapshot, given: Any) -> int:
     """Returns the row of the item with this id, or raises `NoSuchItem`."""
-    try:
-        name = as_id(given)
-    except RdcmhError as error:
-        raise NoSuchItem(str(error)) from error
+    name = as_id(given)
     if (row := rows.find_rows(connection, [name]).get(name)) is None:
         raise NoSuchItem(
             f"The index has no item with the id {name!r}.{'' if snapshot.items else ' It is empty.'}"

@@ -56,9 +56,8 @@ def test_an_item_is_read_by_its_id(shop, picture, tmp_path):
     assert (item.fields, item.path, item.shape) == ({"price": "3"}, str(tmp_path / "wide.png"), (40, 20))
     assert (shop.modalities_of("w"), shop.modalities_of("r")) == (["image"], ["image", "text"])
     assert shop.thumbnail("w").startswith(b"\xff\xd8") and shop.thumbnail("nobody") is None
-    for name in ("nobody", "x" * 5000):
-        with pytest.raises(NoSuchItem):
-            shop.item(name)
+    with pytest.raises(NoSuchItem):
+        shop.item("nobody")
 
 
 def test_the_revision_changes_at_each_write_and_rebuild(shop, colour_model, tmp_path):
