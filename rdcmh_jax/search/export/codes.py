@@ -9,6 +9,7 @@ from typing import Any
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.printing import printable
 from rdcmh_jax.search.query.current import CurrentBuild
+from rdcmh_jax.search.query.request import Options, Query
 from rdcmh_jax.search.store.folder import Manifest
 
 logger = logging.getLogger(__name__)
@@ -27,15 +28,16 @@ def query_code(
     The query is of the `kind` "text", "image" or "features".
     """
     build = CurrentBuild(folder, encoders=encoders)()
-    modality, model = build.source_for(kind, source, len(query) if kind == "features" else 0), build.model
+    model = build.model
     if form == "embedding" and not model.embeds:
         raise RdcmhError(f"The model of {folder} was trained to give codes alone. Leave out `format`.")
-    if kind == "text":
-        if not model.knows(modality, [query])[0]:
-            raise RdcmhError("The model knows no word of this query. Try other words.")
-        if ignored := model.tower(modality).extractor.ignored_words(query):
-            logger.info("Ignored, as the model does not know them: %s.", printable(", ".join(ignored[:10])))
-    outputs = model.outputs(modality, query)
+    asked = Query(**{"vector" if kind == "features" else kind: query})
+    (probe,) = build.encoder.encode([asked], Options(source=source))
+    if probe.outputs is None:
+        raise RdcmhError("The model knows no word of this query. Try other words.")
+    if probe.unknown:
+        logger.info("Ignored, as the model does not know them: %s.", printable(", ".join(probe.unknown[:10])))
+    outputs = probe.outputs[None]
     if form == "embedding":
         return json.dumps(outputs[0].astype(float).round(7).tolist(), separators=(",", ":"))
     # A hasher codes a query by the signs of its weights, and an item by what rebuilds it best.
