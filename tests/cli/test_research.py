@@ -34,6 +34,7 @@ def follow(rdcmh, toy_features, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(outputs, "part_charts", lambda results, part: [])
     monkeypatch.setattr(curves, "curve_charts", lambda results: [])
+    monkeypatch.setattr("rdcmh_jax.reports.plots.plot_svg", lambda *_, **__: "")
     Path("mine.py").write_text(SOURCE)
 
     def follow(words, *more):

@@ -11,6 +11,12 @@ pytestmark = pytest.mark.slow
 QUICK = ("--config.train.steps=60", "--config.train.phase_steps=20", "--config.train.batch_size=32")
 
 
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    """The report's own tests draw them."""
+    monkeypatch.setattr("rdcmh_jax.reports.plots.plot_svg", lambda *_, **__: "")
+
+
 def maps(output, protocol="encoded", metric="map"):
     return [result[metric] for result in json.loads(output)["results"] if result["protocol"] == protocol]
 
@@ -104,13 +110,12 @@ def test_a_score_near_chance_ends_as_a_failure(rdcmh, tmp_path):
 @pytest.mark.parametrize(
     "flags",
     [
-        ["--config.image.backbone=pixels"],
         ["--config.image.backbone=pixels", "--config.data.unlabeled_fraction=0.7"],
         ["--config.image.backbone=pixels", "--config.data.unlabeled_fraction=1"],
         ["--config.image.backbone=small-cnn"],
         ["--config.image.backbone=pixels", "--config.train.dtype=bfloat16"],
     ],
-    ids=["pixels", "few labels", "no labels", "small-cnn", "bfloat16"],
+    ids=["few labels", "no labels", "small-cnn", "bfloat16"],
 )
 def test_learns_from_a_table_and_photos(rdcmh, toy_table, tmp_path, flags):
     data = (

@@ -29,6 +29,7 @@ def run(tmp_path, monkeypatch, caplog):
     """Trains the released run's config on its data, with some settings changed."""
     shutil.copy(RELEASED / "toy.npz", tmp_path)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("rdcmh_jax.reports.plots.plot_svg", lambda *_, **__: "")
     caplog.set_level("INFO", "rdcmh_jax")
 
     def run(workdir, overwrite=False, **settings):
