@@ -27,6 +27,8 @@ plugins:
             docstring_section_style: list
 nav:
   - index.md
-  - Search your photos: [data.md, indexing.md, search.md, scaling.md]
-  - Research: [method.md, results.md, baselines.md, experiments.md, evaluation.md, extending.md, datasets.md]
-  - Reference: [config.md, settings.md, api.md, backbones.md, hardware.md, benchmarks.md]
+  - Guides: [photos.md, embeddings.md, research.md]
+  - Search reference: [data.md, indexing.md, search.md, server.md, exporting.md, scaling.md]
+  - Research reference:
+      [method.md, results.md, ablations.md, baselines.md, experiments.md, evaluation.md, extending.md, datasets.md]
+  - General reference: [config.md, settings.md, api.md, backbones.md, hardware.md, benchmarks.md]

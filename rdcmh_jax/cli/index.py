@@ -30,12 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "sources", nargs="*", metavar="SOURCE", help="folders of photos, embeddings or tables"
     )
     parser.add_argument("--out", type=Path, required=True, metavar="INDEX", help="the index's folder")
-    parser.add_argument(
+    model = parser.add_mutually_exclusive_group()
+    model.add_argument(
         "--model",
-        "--workdir",
         metavar="MODEL",
         help="a run, another index, or a pretrained model: siglip, siglip2, a hub name or a folder",
     )
+    model.add_argument("--workdir", metavar="RUN", help="as --model, but never taken for a hub name")
     parser.add_argument(
         "--fields", metavar="COLUMNS", help="columns to keep and show, 'none' or 'all' (the default)"
     )
@@ -85,13 +86,16 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _request(args: argparse.Namespace, *, may_take_run: bool) -> "Request":
+    from rdcmh_jax.remote import is_remote
     from rdcmh_jax.search.ingest.request import Request
 
     queries = args.queries
     if queries and queries.isdecimal() and not os.path.exists(queries):  # as `rdcmh train` takes it
         args.data_queries, queries = int(queries), None
     args.data = [*args.sources, *(args.data or ())]
-    data, model = data_overrides(args), args.model
+    data, model = data_overrides(args), args.model or args.workdir
+    if args.workdir and not is_remote(args.workdir):
+        model = Path(args.workdir)
     if may_take_run and not (model or args.sources or args.bits is not None or queries):
         model = _newest_run()
     if may_take_run and not (model or args.data or "images" in data):
