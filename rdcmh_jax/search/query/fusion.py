@@ -15,6 +15,8 @@ NEARLY = 0.99
 """How far towards the line of plain matches a name can lift an item. Under 1, codes still order equals."""
 PLAIN_SHARE = 0.25
 """For a model with no measured line, it lies this far from the nearest code towards chance."""
+FEW_PICTURES, MANY_PICTURES, LOWERING = 20, 1000, 0.025
+"""Among few pictures chance matches score less, so a measured line lies up to this much lower."""
 
 
 class Order(NamedTuple):
@@ -84,7 +86,11 @@ def with_words(
     points = matches.points * matches.has_all if measure.is_cosine else matches.points
     is_lifted = points == 0 if measure.is_cosine else matches.in_name
     nearest = float(order.distances[0]) if len(order.rows) else chance
-    line = nearest + PLAIN_SHARE * (chance - nearest) if weak_score is None else 1 - weak_score
+    if weak_score is None:
+        line = nearest + PLAIN_SHARE * (chance - nearest)
+    else:
+        sizes = np.log([max(len(measure.codes.rows), 1), FEW_PICTURES, MANY_PICTURES])
+        line = 1 - weak_score + float(np.interp(sizes[0], sizes[1:], [LOWERING, 0]))
     top = points.max()
 
     listed = matches.rows

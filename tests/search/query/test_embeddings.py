@@ -162,6 +162,14 @@ def test_a_name_comes_after_plain_matches_and_before_weak_ones(photos, monkeypat
     assert names(photos.search(text="magenta", k=2)) == ["captioned", "IMG_1"]
 
 
+def test_among_few_pictures_one_just_under_the_line_still_comes_before_a_name(photos, monkeypatch):
+    (plum,) = (hit for hit in photos.search(text="cyan") if hit.id.endswith("plum"))
+    for above, leads in ((0.02, True), (0.05, False)):
+        monkeypatch.setattr(Model, "weak_score", plum.score + above)
+        order = names(photos.search(text="cyan"))
+        assert (order.index("plum") < order.index("IMG_1")) == leads
+
+
 def test_a_weak_best_match_is_noted_and_still_shown(photos, monkeypatch):
     monkeypatch.setattr(Model, "weak_score", 0.99)
     strong, weak = photos.ask([Query(text="cyan"), Query(text="yellow")])
