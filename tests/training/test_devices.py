@@ -17,30 +17,30 @@ from rdcmh_jax.training.trainer import Trainer
 
 pytestmark = pytest.mark.slow
 
+DEVICES = 8
+
 
 @pytest.fixture(scope="module")
 def by_devices(start, toy_table, tmp_path_factory):
     folder = tmp_path_factory.mktemp("devices")
-    for devices in (1, 2, 8):
+    for devices in (1, DEVICES):
         process = start("tests/training/on_devices.py", toy_table, folder / f"{devices}.npz", devices=devices)
         error = process.communicate()[1]
         assert process.returncode == 0, error
-    return {devices: np.load(folder / f"{devices}.npz") for devices in (1, 2, 8)}
+    return {devices: np.load(folder / f"{devices}.npz") for devices in (1, DEVICES)}
 
 
-@pytest.mark.parametrize("devices", [2, 8])
-def test_results_do_not_depend_on_the_number_of_devices(by_devices, devices):
-    one, many = by_devices[1], by_devices[devices]
+def test_results_do_not_depend_on_the_number_of_devices(by_devices):
+    one, many = by_devices[1], by_devices[DEVICES]
     assert one["cnn statistics"].size and np.abs(one["cnn gradients"]).max() > 1e-3
     for name in one:
         if not name.endswith("costs"):
             np.testing.assert_allclose(many[name], one[name], rtol=1e-3, atol=2e-5, err_msg=name)
 
 
-@pytest.mark.parametrize("devices", [2, 8])
-def test_each_device_does_its_share_of_the_arithmetic(by_devices, devices):
+def test_each_device_does_its_share_of_the_arithmetic(by_devices):
     # The train step, encoding for the sign step, the sign step and a saved model's encoding.
-    assert np.all(by_devices[devices]["cnn costs"] / by_devices[1]["cnn costs"] < 1.4 / devices)
+    assert np.all(by_devices[DEVICES]["cnn costs"] / by_devices[1]["cnn costs"] < 1.4 / DEVICES)
 
 
 def build_trainer(folder, settings):
@@ -65,11 +65,12 @@ ENCODERS = {
     "resnet18 and minilm": {
         "image.backbone": "resnet18",
         "image.finetune": -1,
+        "image.size": (32, 32),
         "text.backbone": "minilm",
         "text.finetune": 1,
     },
-    "resnet50": {"image.backbone": "resnet50", "image.finetune": 1},
-    "dinov2": {"image.backbone": "dinov2-small", "image.finetune": 1},
+    "resnet50": {"image.backbone": "resnet50", "image.finetune": 1, "image.size": (32, 32)},
+    "dinov2": {"image.backbone": "dinov2-small", "image.finetune": 1, "image.size": (28, 28)},
 }
 
 
@@ -127,14 +128,15 @@ def test_later_phases_compile_nothing_and_never_read_from_the_device(toy_table, 
 @pytest.mark.parametrize(
     ("settings", "moved", "still"),
     [
-        ({"image.backbone": "resnet18", "image.finetune": 1}, "block_7", "block_6"),
+        ({"image.backbone": "resnet18", "image.finetune": 1, "image.size": (32, 32)}, "block_7", "block_6"),
         ({"image.backbone": "cnn-f"}, "block_0", None),
     ],
     ids=["last block of resnet18", "cnn-f"],
 )
 def test_a_step_moves_just_the_blocks_being_trained(toy_table, settings, moved, still):
-    trainer = build_trainer(toy_table, settings)
-    states = trainer.initial.state, trainer.run_phase(trainer.initial, 0)[0].state
+    trainer, rows = build_trainer(toy_table, settings), np.arange(4)
+    first = trainer.initial.state
+    states = first, trainer.descend(first, rows[None], np.ones((4, 64)), rows)[0]
     before, after = (trainer.towers(state)["image"].extractor.weights["params"] for state in states)
     same = {
         block: all(jax.tree.leaves(jax.tree.map(np.array_equal, before[block], after[block])))

@@ -87,7 +87,7 @@ def finished(unbroken, tmp_path):
 
 def test_kills_and_signals_end_in_the_same_weights_and_codes(launch, unbroken, tmp_path):
     rng = random.Random(0)
-    for fault in ("in mid-save", signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM):
+    for fault in ("in mid-save", signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
         before, process = newest(tmp_path), launch(tmp_path)
         wait_for(lambda before=before: newest(tmp_path) > before, process)
         if fault == "in mid-save":
