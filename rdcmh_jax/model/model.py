@@ -66,7 +66,8 @@ class Model:
         """Returns a model with the same towers and another hasher."""
         if widths := {tower.width for tower in self.towers.values()} - {hasher.width}:
             raise RdcmhError(f"The hasher takes {hasher.width} numbers, and the model gives {min(widths)}.")
-        return replace(self, bits=hasher.bits, hasher=hasher, **dict.fromkeys(OPTIONAL_ARRAYS))
+        dropped: dict[str, Any] = dict.fromkeys(OPTIONAL_ARRAYS)
+        return replace(self, bits=hasher.bits, hasher=hasher, **dropped)
 
     def encode(self, modality: str, items: Any) -> np.ndarray:
         """Returns a code for each item, as uint8 (items, ceil(bits / 8)) in the layout of `np.packbits`.
@@ -181,7 +182,9 @@ def embedder_fingerprint(model: Model) -> str:
 def hasher_fingerprint(model: Model) -> str:
     """Hashes the coder alone. Models that share it give the same codes for the same outputs."""
     settings, arrays = model.parts()
-    coder = {name: arrays[name] for name in ("hasher", "codebooks", "fusion_offset") if name in arrays}
+    coder: dict[str, Any] = {
+        name: arrays[name] for name in ("hasher", "codebooks", "fusion_offset") if name in arrays
+    }
     return fingerprint({"bits": settings["bits"]}, coder)
 
 

@@ -81,8 +81,8 @@ class ImageFeatures(Extraction):
     def bulk_network(self) -> RowMapper:
         """The network for many pictures. It has one batch size, so features never depend on the cache."""
         network, batch = self.backbone.build().for_many(self.pixels.size)
-        first, *others = network.stages(self.weights())
-        return RowMapper(*first, batch, one_size=True, then=others)
+        (first, weights), *others = network.stages(self.weights())
+        return RowMapper(first, weights, batch, one_size=True, then=others)
 
     @cached_property
     def identity(self) -> str:

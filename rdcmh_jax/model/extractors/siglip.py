@@ -147,6 +147,6 @@ class SiglipTexts(Extraction):
         tower, batch = self.weights.backbone.build(), batch_for_device(TEXT_BATCH)
         if self.weights.trained:
             return RowMapper(tower.apply, self.weights.for_inference(), batch)
-        first, *others = tower.stages(self.weights.for_inference(with_words=False))
-        encode = RowMapper(*first, batch, one_size=True, then=others)
+        (first, weights), *others = tower.stages(self.weights.for_inference(with_words=False))
+        encode = RowMapper(first, weights, batch, one_size=True, then=others)
         return lambda ids: encode(self.weights.mapped.words(ids))
