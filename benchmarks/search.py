@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import faiss
 import numpy as np
@@ -84,7 +85,7 @@ def race_embeddings(index: Index, codes: np.ndarray, args: argparse.Namespace) -
     vectors, rotated = (
         rng.standard_normal((args.queries, 1, n), np.float32) for n in (args.embeddings, bits)
     )
-    product = faiss.IndexPQ(bits, bits // 4, 4, faiss.METRIC_INNER_PRODUCT)
+    product: Any = faiss.IndexPQ(bits, bits // 4, 4, faiss.METRIC_INNER_PRODUCT)
     product.train(rng.standard_normal((1000, bits), np.float32))
     product.add_sa_codes(codes)
     fast, words = faiss.IndexPQFastScan(product), planes.as_words(codes)
