@@ -25,7 +25,7 @@ def draw(recalls: dict[tuple[bool, str, int], float], sample: int, title: str, p
         figure = Figure(figsize=(10, 5), dpi=160)
         panels = figure.subplots(1, 2, sharey=True)
         figure.subplots_adjust(left=0.075, right=0.925, top=0.79, bottom=0.12, wspace=0.24)
-        figure.text(0.02, 0.94, "How much of exact search the codes alone find", size=15, weight="bold")
+        figure.text(0.02, 0.94, "Recall for each byte, by the codes alone", size=15, weight="bold")
         figure.text(0.02, 0.89, title, color=GREY)
         sizes = sorted({size for _, _, size in recalls})
         for sampled, axes in enumerate(panels):
