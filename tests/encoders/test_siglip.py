@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,7 +12,8 @@ from rdcmh_jax.core import devices
 from rdcmh_jax.data.images.references import Images
 from rdcmh_jax.data.modalities import Texts
 from rdcmh_jax.encoders import transformer
-from rdcmh_jax.encoders.siglip.releases import WEIGHTS, find_release
+from rdcmh_jax.encoders.pinned import PinnedFiles
+from rdcmh_jax.encoders.siglip.releases import RELEASES, WEIGHTS, find_release
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.model.extractor import Extractor
 
@@ -37,6 +39,17 @@ def test_the_real_towers_match_transformers(name, siglip_references, online):
         in_bulk = image.extraction.many.features(pictures, quiet=True), text.extraction.network(ids)
         for kind, features in zip(("image", "text"), in_bulk, strict=True):
             assert (features * expected[f"{name}_{kind}"]).sum(axis=1).min() > 0.9999
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["siglip", "siglip2"])
+def test_a_hub_name_is_read_as_its_short_name_describes_it(name, monkeypatch, online):
+    known = RELEASES[name]
+    for each in RELEASES:
+        monkeypatch.setitem(RELEASES, each, replace(RELEASES[each], files=PinnedFiles("", "", {})))
+    found = online(find_release, known.files.source)
+    assert found.files.checksums == known.files.checksums and len(found.files.revision) == 40
+    assert replace(found, files=known.files, weak_score=known.weak_score) == known
 
 
 def test_flax_matches_transformers_at_any_size(tiny_siglip, siglip_references):
