@@ -88,11 +88,20 @@ def test_the_examples_of_extending_run(tmp_path, monkeypatch):
         exec(example, names)
 
 
-def test_the_readmes_loss_learns(toy_features):
-    with np.load(toy_features) as file:
-        names = {"x": file["I_tr"], "y": file["T_tr"], "z": file["L_tr"]}
-    exec(*blocks("README.md", "python"), names)
-    assert names["run"].metrics["results"][0]["map"] > 0.9
+def test_the_guide_to_embeddings_runs(rdcmh, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    embeddings = np.random.default_rng(0).normal(size=(60, 16))
+    files = {"embeddings": embeddings, "sample": embeddings[::2], "queries": embeddings[7:8]}
+    for name, rows in files.items():
+        np.save(name, rows)
+    for page in ("README.md", "docs/embeddings.md"):
+        asked = [command for command in commands(page) if "vectors" in command]
+        (built, _, _), (_, hits, _), (measured, _, _) = (rdcmh(*command) for command in asked)
+        assert (built, measured, hits.splitlines()[2].split()[1]) == (0, 0, "7")
+        shutil.rmtree("vectors")
+    names = files | {"query": embeddings[7]}
+    exec(blocks("docs/embeddings.md", "python")[0], names)
+    assert names["hits"][0].id == "7"
 
 
 def test_numpy_alone_gives_a_runs_map(rdcmh, toy_features, tmp_path, monkeypatch):
