@@ -8,9 +8,10 @@ from pathlib import Path
 from statistics import fmean
 
 from rdcmh_jax.config.automatic import plain
-from rdcmh_jax.config.baselines import with_current_keys
+from rdcmh_jax.config.baselines import with_current_keys, with_released_keys
 from rdcmh_jax.config.overrides import flatten
 from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
+from rdcmh_jax.config.version_2 import IMPLIED_OPTIONS
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.experiments.manifest import (
     WAIT_SECONDS,
@@ -21,7 +22,7 @@ from rdcmh_jax.experiments.manifest import (
     read_versioned,
 )
 from rdcmh_jax.experiments.space import with_method_defaults
-from rdcmh_jax.files import write_json
+from rdcmh_jax.files import read_json, write_json
 from rdcmh_jax.folders import FolderKind
 from rdcmh_jax.runs.own_code import Learner
 
@@ -97,9 +98,15 @@ class TrialFolder:
                 )
             yield trials
 
+    def setup_of_0_2(self, method: str) -> Settings:
+        """Returns the settings of a method's search if version 0.2 began it, and otherwise none."""
+        path = self._path(method)
+        return with_current_keys(_read(path)[2], method) if _is_of_0_2(path) else {}
+
     def save(self, learner: Learner, setup: Settings, trials: Sequence[Trial]) -> None:
         content = {
             "method": learner.name,
+            "begun_by_0_2": _is_of_0_2(self._path(learner.name)),
             "title": learner.title,
             "setup": setup,
             "trials": list(map(dataclasses.asdict, trials)),
@@ -120,6 +127,14 @@ class TrialFolder:
         return self.folder / "trials" / f"{file_name(method)}.json"
 
 
+def _is_of_0_2(path: Path) -> bool:
+    try:
+        content = read_json(path)
+    except RdcmhError:
+        return False
+    return isinstance(content, dict) and content.get("begun_by_0_2", "title" not in content)
+
+
 def _read(path: Path) -> tuple[str, str, Settings, list[Trial]]:
     """Returns a file's method, its title, its setup and its trials."""
     way_out = "To search that method again, delete the file."
@@ -127,12 +142,8 @@ def _read(path: Path) -> tuple[str, str, Settings, list[Trial]]:
         content = read_versioned(path, FORMAT_VERSION, ("method", "setup", "trials"))
         method = content["method"]
         trials = [x | {"settings": with_current_keys(dict(x["settings"]), method)} for x in content["trials"]]
-        return (
-            method,
-            content.get("title", method),
-            dict(content["setup"]),
-            [Trial(**trial) for trial in trials],
-        )
+        setup = with_released_keys(IMPLIED_OPTIONS.get(method, {}), method) | dict(content["setup"])
+        return method, content.get("title", method), setup, [Trial(**trial) for trial in trials]
     except RdcmhError as error:
         raise RdcmhError(f"{error} {way_out}") from error
     except (KeyError, TypeError, ValueError) as error:

@@ -11,14 +11,14 @@ from rdcmh_jax.config.automatic import chosen_only
 from rdcmh_jax.config.baselines import with_released_keys
 from rdcmh_jax.config.overrides import override
 from rdcmh_jax.config.schema import INCIDENTAL, Config, Settings
-from rdcmh_jax.data.dataset import reported
+from rdcmh_jax.data.dataset import Dataset, reported
 from rdcmh_jax.data.fingerprint import fingerprint
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.evaluation.columns import HEADLINES, METRICS, Metric, find_metric
 from rdcmh_jax.evaluation.scoring import score
 from rdcmh_jax.experiments.attempts import attempt
 from rdcmh_jax.experiments.manifest import local_folder
-from rdcmh_jax.experiments.space import SearchSpace, import_optuna
+from rdcmh_jax.experiments.space import SearchSpace, import_optuna, with_method_defaults
 from rdcmh_jax.experiments.trial_report import write_trial_report
 from rdcmh_jax.experiments.trials import CODE, KIND, Trial, TrialFolder, best_trial, describe
 from rdcmh_jax.methods.method import Method
@@ -73,6 +73,8 @@ def tune(
         learner.check(dataset)
     relevance = "label" if dataset.labels[dataset.query].any() else "pair"
     goal = _goal(chosen, relevance)
+    released = _defaults_of_0_2(folder, held_out, dataset)
+    config, held_out = (with_method_defaults(each, released) for each in (config, held_out))
     spaces = {name: SearchSpace(held_out, dataset, learner) for name, learner in learners.items()}
     folder.claim(config, goal.key, fingerprint(dataset))
     logger.info(
@@ -91,6 +93,17 @@ def tune(
     return Outcome(
         folder.config_path, goal, finished, learners, titles, HEADLINES[relevance], folder.report_path
     )
+
+
+def _defaults_of_0_2(folder: TrialFolder, config: Config, dataset: Dataset) -> dict[str, Settings]:
+    """Returns, for each search that version 0.2 began, those of its defaults that have changed since."""
+    kept = {}
+    for name, method in METHODS.items():
+        if saved := folder.setup_of_0_2(name):
+            usual = SearchSpace(config, dataset, Learner(method)).usual
+            if changed := {key: value for key, value in saved.items() if usual.get(key, value) != value}:
+                kept[name] = changed
+    return kept
 
 
 def _goal(chosen: Metric | None, relevance: str) -> Metric:

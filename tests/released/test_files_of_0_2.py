@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rdcmh_jax import Dataset, Index, fit, load_model, train
+from rdcmh_jax import Dataset, Index, fit, load_config, load_model, train
 
 FIXTURES = Path(__file__).parent / "fixtures" / "0.2"
 SAVED_IN = "/tmp/saved"
@@ -154,6 +154,18 @@ def test_a_folder_of_experiments_repeats_no_run(printed):
     assert {path.name: path.read_bytes() for path in Path("experiments/runs").glob("*.json")} == before
     for record in map(json.loads, before.values()):
         assert f"{record['metrics']['results'][0]['map']:.3f}" in tables
+
+
+@pytest.mark.slow
+def test_a_search_goes_on_with_the_defaults_that_it_had(printed):
+    before = json.loads(Path("tuning-mith/trials/mith.json").read_text())
+    asked = ["--methods", "mith", "--trials", 2, "--config.bits=8"]
+    for _ in range(2):
+        printed("tune", "--data", "toy.npz", "--out", "tuning-mith", *asked, *SHORT)
+    now = json.loads(Path("tuning-mith/trials/mith.json").read_text())
+    assert len(now["trials"]) == 2 and now["trials"][0]["score"] == before["trials"][0]["score"]
+    assert before["setup"].items() <= now["setup"].items()
+    assert load_config("tuning-mith/config.json").defaults["mith"]["options.bank"] == 0
 
 
 @pytest.mark.slow

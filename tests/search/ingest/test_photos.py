@@ -121,5 +121,5 @@ def test_a_folder_with_no_picture_says_why_and_leaves_nothing(run):
     Path("photos/clip.mp4").write_bytes(b"video")
     assert "1 video (MP4)" in run("index photos --out index", status=2)
     assert "rdcmh index FOLDER_OR_FILE" in run("index --out index", status=2)
-    assert "no saved model" in run("index photos --out index --model ./nowhere", status=2)
+    assert "neither a folder nor" in run("index photos --out index --model ./nowhere", status=2)
     assert not Path("index").exists()
