@@ -47,7 +47,7 @@ def draw(recalls: dict[tuple[bool, str, int], float], sample: int, title: str, p
                     ms=3 + 1.4 * width,
                     zorder=order,
                 )
-                ends.append((line[max(line)], method, color))
+                ends.append((line[max(line)], max(line), method, color))
                 for size, recall in line.items() if ours else ():
                     axes.annotate(
                         f"{recall:.0%}",
@@ -60,10 +60,13 @@ def draw(recalls: dict[tuple[bool, str, int], float], sample: int, title: str, p
                         weight="bold",
                     )
             height = 2.0
-            for recall, method, color in sorted(ends, reverse=True):
+            for recall, size, method, color in sorted(ends, reverse=True):
+                if size < sizes[-1]:  # Other lines pass to its right.
+                    axes.text(size, recall + LABEL_GAP / 2, method, color=color, ha="center")
+                    continue
                 height = min(recall, height - LABEL_GAP)
                 axes.text(
-                    1.09 * sizes[-1],
+                    1.09 * size,
                     height,
                     method,
                     color=color,
