@@ -1,9 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+PYTEST := $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: setup run demo lint quick test docs requirements
+.PHONY: setup run demo lint quick test checks tests docs requirements
 
 setup: $(VENV)/.installed
 
@@ -30,9 +30,15 @@ lint: $(VENV)/.installed-dev
 quick: lint
 	$(PYTEST) -m 'not slow'
 
+# Side by side, since the checks keep only one core busy.
 test: lint
+	$(MAKE) --jobs 2 checks tests
+
+checks: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict
+
+tests: $(VENV)/.installed-dev
 	$(PYTEST)
 
 docs: $(VENV)/.installed-dev

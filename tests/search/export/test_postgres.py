@@ -218,12 +218,12 @@ def test_the_documented_queries_give_the_indexs_own_distances(run, export, sql, 
 
 def test_the_documented_rescoring_gives_the_best_cosines(run, export, sql):
     generator = np.random.default_rng(0)
-    vectors, query = generator.normal(size=(1200, 24)), generator.normal(size=24)
+    vectors, query = generator.normal(size=(3000, 24)), generator.normal(size=24)
     np.save("vectors.npy", vectors)
     np.save("query.npy", query)
     run("index vectors.npy --bits 64 --out index")
     sql("CREATE SCHEMA tools; CREATE EXTENSION vector SCHEMA tools")
-    assert "1,200 added" in export("index") and "1,200 unchanged" in export("index")
+    assert "3,000 added" in export("index") and "3,000 unchanged" in export("index")
     statement = RESCORED.replace("image_", "vector_")
     for name, form in (("code", "bits"), ("embedding", "embedding")):
         printed = run(f"encode index --vector query.npy --format {form}").strip()
