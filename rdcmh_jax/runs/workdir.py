@@ -120,12 +120,6 @@ class Workdir:
         )
 
 
-def local_path(folder: str | Path) -> Path:
-    if is_remote(folder):
-        raise RdcmhError(f"{folder} is not a local folder. Mount the bucket and give the mounted path.")
-    return Path(folder)
-
-
 def newest_run() -> Path:
     finished = sorted(RUNS.glob("*/model/model.json"), key=lambda path: path.stat().st_mtime)
     if not finished:
