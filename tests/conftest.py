@@ -16,6 +16,8 @@ from rdcmh_jax.data.named import wiki
 ROOT = Path(__file__).parents[1]
 collect_ignore_glob = ["*/fixtures/*", "training/one_host.py", "training/on_devices.py"]  # scripts, not tests
 os.environ["JAX_PLATFORMS"] = "cpu"
+# The tests' networks take longer to compile than to run. Set this to 0 to test them as users get them.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     # Many tests train the same small networks, in this process and in those that it starts.
     COMPILED = tempfile.TemporaryDirectory()
@@ -25,6 +27,11 @@ NOT_IN_CI = ("could not import 'torch'", "needs root")  # the reasons for which 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Starts with the longest tests, so that no core is left idle at the end."""
+    items.sort(key=lambda item: not item.nodeid.startswith(("tests/training/", "tests/test_examples.py")))
 
 
 @pytest.hookimpl(wrapper=True)
