@@ -6,7 +6,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rdcmh_jax.cli.tables import format_table
+from rdcmh_jax.cli.tables import format_columns
 from rdcmh_jax.printing import counted
 
 if TYPE_CHECKING:
@@ -45,5 +45,4 @@ def _table(groups: list[list["Item"]]) -> str:
         **{name: [item.fields.get(name, "") for item in items] for name in ("width", "height")},
         "path": [item.path or "" for item in items],
     }
-    shown = {name: cells for name, cells in columns.items() if any(cells)}
-    return format_table(list(shown), zip(*shown.values(), strict=True))
+    return format_columns(columns)

@@ -26,10 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from rdcmh_jax.search.export.codes import query_code
+    from rdcmh_jax.search.query.request import Query
     from rdcmh_jax.search.query.vectors import read_vector
 
-    if args.vector is not None:
-        kind, query = "features", read_vector(args.vector)
-    else:
-        kind, query = ("image", args.image) if args.text is None else ("text", args.text)
-    print(query_code(args.index, kind, query, args.source, args.format, encoders_from(args)))
+    vector = None if args.vector is None else read_vector(args.vector)
+    query = Query(text=args.text, image=args.image, vector=vector)
+    print(query_code(args.index, query, args.source, args.format, encoders_from(args)))

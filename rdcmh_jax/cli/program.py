@@ -16,7 +16,6 @@ def program(*command: str) -> NoReturn:
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)
         status = 128 + signal.SIGINT
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # All is done, and libraries crash if their exit is cut short.
+    # All is done, and libraries can crash if their exit is cut short.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     sys.exit(status)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rdcmh_jax.cli.encoder_flags import add_encoders_flag, encoders_from
-from rdcmh_jax.cli.tables import format_table
+from rdcmh_jax.cli.tables import format_columns
 from rdcmh_jax.errors import RdcmhError
 
 if TYPE_CHECKING:
@@ -133,8 +133,7 @@ def _table(answers: Sequence["Answer"], names: Sequence[str], fields: Sequence[s
         columns[name] = [_shortened(hit.fields.get(name, "")) for hit in hits]
     if not any(columns["text"]):  # A photo has only its file to be known by.
         columns["path"] = [hit.path or "" for hit in hits]
-    shown = {name: cells for name, cells in columns.items() if any(cells)}
-    return format_table(list(shown), zip(*shown.values(), strict=True))
+    return format_columns(columns)
 
 
 def _shortened(text: str) -> str:

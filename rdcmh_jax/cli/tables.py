@@ -30,6 +30,12 @@ def format_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> 
     return "\n".join(map(line, [titles, ["-" * width for width in widths], *body]))
 
 
+def format_columns(columns: Mapping[str, list[str]]) -> str:
+    """Formats a table from its columns by title, and leaves out those that are empty."""
+    shown = {name: cells for name, cells in columns.items() if any(cells)}
+    return format_table(list(shown), zip(*shown.values(), strict=True))
+
+
 def format_scores(
     metrics: Mapping[str, Any], spell: Callable[[str], str] = str, cutoffs: Sequence[int] = ()
 ) -> str:

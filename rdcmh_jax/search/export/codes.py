@@ -17,22 +17,17 @@ logger = logging.getLogger(__name__)
 
 def query_code(
     folder: Path,
-    kind: str,
-    query: Any,
+    query: Query,
     source: str | None,
     form: str,
     encoders: Mapping[str, Any] | None = None,
 ) -> str:
-    """Spells one query's code, or with the `form` "embedding" its vector.
-
-    The query is of the `kind` "text", "image" or "features".
-    """
+    """Spells one query's code, or with the `form` "embedding" its vector."""
     build = CurrentBuild(folder, encoders=encoders)()
     model = build.model
     if form == "embedding" and not model.embeds:
         raise RdcmhError(f"The model of {folder} was trained to give codes alone. Leave out `format`.")
-    asked = Query(**{"vector" if kind == "features" else kind: query})
-    (probe,) = build.encoder.encode([asked], Options(source=source))
+    (probe,) = build.encoder.encode([query], Options(source=source))
     if probe.outputs is None:
         raise RdcmhError("The model knows no word of this query. Try other words.")
     if probe.unknown:

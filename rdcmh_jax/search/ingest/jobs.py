@@ -36,6 +36,7 @@ from rdcmh_jax.search.store.folder import (
     Manifest,
     check_free,
     holds_index,
+    model_of_index,
     read_manifest,
     write_lock,
 )
@@ -117,9 +118,7 @@ def _change(request: Request, mode: Mode, values: FromPython | None, get_model: 
         run = models.run_folder(request)
         models.check_same_model(request, run, manifest)
         _refuse_new_codes(request, manifest)
-        get_model = cache(
-            get_model or partial(models.model_of_index, request.out, manifest, request.encoders)
-        )
+        get_model = cache(get_model or partial(model_of_index, request.out, manifest, request.encoders))
         sources = [] if values else recorded.read_sources(connection)
         if values:
             opened = [(Source(), values(get_model))]

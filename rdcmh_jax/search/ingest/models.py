@@ -1,15 +1,14 @@
 """Finds the model that a request names: a run's, a saved one, another index's, or a pretrained one."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.remote import is_remote, local_copy
 from rdcmh_jax.search.ingest.request import Request
-from rdcmh_jax.search.store.folder import Manifest, damaged, holds_index, read_manifest
+from rdcmh_jax.search.store.folder import Manifest, holds_index, model_of_index, read_manifest
 from rdcmh_jax.search.store.writing import different_model
 
 if TYPE_CHECKING:
@@ -54,15 +53,6 @@ def default_model(width: int) -> "Model":
     from rdcmh_jax.model.pretrained import pretrained_model
 
     return pretrained_model()
-
-
-def model_of_index(folder: Path, manifest: Manifest, encoders: Mapping[str, Any] | None) -> "Model":
-    from rdcmh_jax.model.model import load_model, model_fingerprint
-
-    model = load_model(folder / manifest.data / "model", encoders=encoders)
-    if model_fingerprint(model) != manifest.model_fingerprint:
-        raise damaged(folder, "its model is not the one that made its codes")
-    return model
 
 
 def as_requested(model: "Model", request: Request, *, bits: int, refit: bool) -> tuple["Model", bool]:

@@ -20,7 +20,7 @@ from rdcmh_jax.search.ingest.request import Request
 from rdcmh_jax.search.ingest.sources import Fields, open_collection
 from rdcmh_jax.search.store import embeddings, rows
 from rdcmh_jax.search.store.database import Database
-from rdcmh_jax.search.store.folder import COLUMNS, Manifest, read_manifest, write_lock
+from rdcmh_jax.search.store.folder import COLUMNS, Manifest, model_of_index, read_manifest, write_lock
 from rdcmh_jax.search.store.writing import Written, can_reuse_embeddings, changing, describe_model, new_build
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def refit_if_outgrown(request: Request, model: "Model", embedded: int) -> None:
 def _rebuild(request: Request) -> Written:
     old = read_manifest(request.out)
     named = models.named_model(request, models.run_folder(request))
-    model = named or models.model_of_index(request.out, old, request.encoders)
+    model = named or model_of_index(request.out, old, request.encoders)
     is_own_fit = named is None and old.fitted_on is not None
     bits = old.bits if old.embedding_width else model.bits
     model, is_to_fit = models.as_requested(model, request, bits=bits, refit=is_own_fit)

@@ -124,7 +124,7 @@ class Search:
             order = order.take(order.rows != probe.row)
         notes = self._notes(probe, order, ignored)
         if options.min_score is not None and len(order.rows):
-            scores = 1 - (order.distances if order.apart is None else order.apart)
+            scores = order.scores
             order = order.take(scores >= options.min_score)
             if not len(order.rows):
                 best = f" The best scores {top:.3f}." if np.isfinite(top := np.fmax.reduce(scores)) else ""
@@ -181,7 +181,7 @@ class Search:
             reason = "no item has them and " if self._is_typed else ""
             notes.append(f"Ignored, as {reason}the model does not know them: {listed}.")
         if self._weak_score is not None and (order.has_words is None or not order.has_words[0]):
-            score = 1 - (order.distances if order.apart is None else order.apart)[0]
+            score = order.scores[0]
             if score < self._weak_score:
                 notes.append(
                     f"Even the best match is weak (under {self._weak_score:g}): maybe no picture shows this."

@@ -11,7 +11,7 @@ import numpy as np
 from rdcmh_jax.errors import RdcmhError, suggest
 from rdcmh_jax.search.query.request import Options, Query
 from rdcmh_jax.search.store.details import short_digest
-from rdcmh_jax.search.store.folder import Manifest, damaged
+from rdcmh_jax.search.store.folder import Manifest, model_of_index
 
 if TYPE_CHECKING:
     from rdcmh_jax.model.model import Model
@@ -73,12 +73,7 @@ class QueryEncoder:
     def model(self) -> "Model":
         with self._lock:
             if self.loaded_model is None:
-                from rdcmh_jax.model.model import load_model, model_fingerprint
-
-                model = load_model(self._folder / self._manifest.data / "model", encoders=self._encoders)
-                if model_fingerprint(model) != self._manifest.model_fingerprint:
-                    raise damaged(self._folder, "its model is not the one that made its codes")
-                self.loaded_model = model
+                self.loaded_model = model_of_index(self._folder, self._manifest, self._encoders)
             return self.loaded_model
 
     def modality(self, name: str) -> str:

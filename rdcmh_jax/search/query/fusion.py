@@ -31,6 +31,11 @@ class Order(NamedTuple):
     apart: np.ndarray | None = None
     has_words: np.ndarray | None = None
 
+    @property
+    def scores(self) -> np.ndarray:
+        """The items' cosines, where a distance is 1 minus a cosine."""
+        return 1 - (self.distances if self.apart is None else self.apart)
+
     def take(self, chosen: np.ndarray | slice) -> "Order":
         rows, distances, apart, has_words = self
         return Order(

@@ -7,14 +7,18 @@ rebuild that is killed leaves the old index whole.
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import MISSING, asdict, dataclass, fields
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from rdcmh_jax.errors import RdcmhError
 from rdcmh_jax.files import check_format_version, read_json, write_json
 from rdcmh_jax.folders import FolderKind
+
+if TYPE_CHECKING:
+    from rdcmh_jax.model.model import Model
 
 FORMAT = "rdcmh-index"
 FORMAT_VERSION = 2
@@ -78,6 +82,16 @@ def read_manifest(folder: Path) -> Manifest:
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     write_json(folder / MANIFEST, {"format": FORMAT, "format_version": FORMAT_VERSION} | asdict(manifest))
+
+
+def model_of_index(folder: Path, manifest: Manifest, encoders: Mapping[str, Any] | None) -> "Model":
+    """Loads the model of an index, and refuses one that did not make its codes."""
+    from rdcmh_jax.model.model import load_model, model_fingerprint
+
+    model = load_model(folder / manifest.data / "model", encoders=encoders)
+    if model_fingerprint(model) != manifest.model_fingerprint:
+        raise damaged(folder, "its model is not the one that made its codes")
+    return model
 
 
 def damaged(folder: Path, why: object, cure: str = "") -> RdcmhError:
