@@ -36,8 +36,9 @@ class InvertedFile:
 
         Ties go to the nearer cluster, so a shorter ranking is always the start of a longer one.
         """
-        found, distances = scan_spans(self.planes, queries, self.spans[self.choose(queries, probes)], k)
-        return np.where(found < 0, found, self.places[found]), distances
+        spans = self.spans.take(self.choose(queries, probes), axis=0)
+        found, distances = scan_spans(self.planes, queries, spans, k)
+        return np.where(found < 0, found, self.places.take(found)), distances
 
 
 def inverted_file(codes: np.ndarray, clustering: Clustering, path: Path | None = None) -> InvertedFile:

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rdcmh_jax.scan import llvm
-from rdcmh_jax.scan.llvm import LONG
+from rdcmh_jax.scan.llvm import INT, LONG
 from rdcmh_jax.scan.planes import BLOCK, GROUP
 
 TOGETHER = 4
@@ -25,7 +25,6 @@ _LOOKUPS = {
     "ssse3": (16, "x86.ssse3.pshuf.b.128"),
     "neon": (16, "aarch64.neon.tbl1.v16i8"),
 }
-_BYTES_AHEAD = 16384
 _CACHED_BYTES = 16 << 20
 
 
@@ -64,7 +63,7 @@ def _within_limit(builder: Any, both: Any, odd: Any, limit: Any) -> Any:
 
 
 def _prefetch(builder: Any, blocks: Any, planes: Any) -> None:
-    """Asks memory for a group of planes well ahead of these.
+    """Asks memory for a group of planes that will soon be read.
 
     Codes too large to stay in the cache are marked as read once. They then do not push out all else, which
     would slow the rest of a search.
@@ -73,7 +72,7 @@ def _prefetch(builder: Any, blocks: Any, planes: Any) -> None:
         for branch, keep in zip(branches, (False, True), strict=True):
             with branch:
                 for line in range(0, GROUP * BLOCK, 64):
-                    llvm.emit_prefetch(builder, builder.gep(planes, [LONG(_BYTES_AHEAD + line)]), keep=keep)
+                    llvm.emit_prefetch(builder, builder.gep(planes, [LONG(line)]), keep=keep)
 
 
 def _accumulate(builder: Any, both: Any, odd: Any, octets: Any) -> None:
@@ -84,7 +83,7 @@ def _accumulate(builder: Any, both: Any, odd: Any, octets: Any) -> None:
 
 
 def _emit(
-    builder: Any, lanes: int, lookup: str, blocks: Any, number: Any, tables: list, limits: list
+    builder: Any, lanes: int, lookup: str, blocks: Any, number: Any, ahead: Any, tables: list, limits: list
 ) -> list:
     """Returns each query's word of marks for the block of this `number`.
 
@@ -92,7 +91,7 @@ def _emit(
     fill the registers, so they take one vector's worth of codes at a time.
     """
     width, is_alone = builder.extract_value(blocks.shape, 1), len(tables) == 1
-    block = builder.gep(blocks.data, [builder.mul(number, builder.mul(width, LONG(BLOCK)))])
+    block = _row(builder, blocks.data, builder.mul(number, width), BLOCK)
     zeros, marks, starts = (
         llvm.vector(16, lanes // 2)(None),
         [LONG(0) for _ in tables],
@@ -105,10 +104,10 @@ def _emit(
             for query in range(len(tables))
         }
         with cgutils.for_range_slice(builder, LONG(0), width, LONG(GROUP)) as (byte, _):
-            planes = builder.gep(block, [builder.mul(byte, LONG(BLOCK))])
-            own = [builder.gep(table, [builder.mul(byte, LONG(32))]) for table in tables]
+            planes = _row(builder, block, byte, BLOCK)
+            own = [_row(builder, table, byte, 32) for table in tables]
             if is_alone:
-                _prefetch(builder, blocks, planes)
+                _prefetch(builder, blocks, _row(builder, planes, builder.mul(ahead, width), BLOCK))
             for start in some:
                 added = _add_group(builder, lookup, builder.gep(planes, [LONG(start)]), own, lanes)
                 for query, octets in enumerate(added):
@@ -120,10 +119,11 @@ def _emit(
 
 
 def _routine(count: int) -> Any:
-    """Makes `routine(blocks, block, tables, limits, first)` for the `count` queries from number `first` on.
+    """Makes `routine(blocks, block, tables, limits, first, ahead)`, for `count` queries from `first` on.
 
     It returns a uint64 for each, with a bit set for each code of the block whose rounded distance is at most
-    the query's int16 limit. On a processor with no table lookup every bit is set.
+    the query's int16 limit. On a processor with no table lookup every bit is set. For a single query, memory
+    is asked for the block that is so many `ahead`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -139,19 +139,51 @@ def _routine(count: int) -> Any:
                 *usable[0],
                 blocks,
                 arguments[1],
-                [
-                    builder.gep(tables.data, [builder.mul(each, builder.mul(width, LONG(32)))])
-                    for each in queries
-                ],
+                arguments[5],
+                [_row(builder, tables.data, builder.mul(each, width), 32) for each in queries],
                 [builder.load(builder.gep(limits.data, [each])) for each in queries],
             )
         return context.make_tuple(builder, signature.return_type, marks)
 
-    def typed(_context: Any, blocks: Any, _block: Any, tables: Any, limits: Any, _first: Any) -> Any:
-        signature = types.UniTuple(types.uint64, count)(blocks, types.int64, tables, limits, types.int64)
+    def typed(
+        _context: Any, blocks: Any, _block: Any, tables: Any, limits: Any, _first: Any, _ahead: Any
+    ) -> Any:
+        signature = types.UniTuple(types.uint64, count)(
+            blocks, types.int64, tables, limits, types.int64, types.int64
+        )
         return (signature, generate) if blocks.layout == tables.layout == limits.layout == "C" else None
 
     return intrinsic(typed)
 
 
+def _distance_of(_context: Any, blocks: Any, _block: Any, _lane: Any, tables: Any, _query: Any) -> Any:
+    # Numba's own indexing would multiply by every stride, which costs more than the lookups.
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        codes, exact = (
+            context.make_array(signature.args[place])(context, builder, arguments[place]) for place in (0, 3)
+        )
+        width = builder.extract_value(codes.shape, 1)
+        code = builder.gep(_row(builder, codes.data, builder.mul(arguments[1], width), BLOCK), [arguments[2]])
+        own = _row(builder, exact.data, builder.mul(arguments[4], width), 32)
+        total = cgutils.alloca_once_value(builder, INT(0))
+        with cgutils.for_range_slice(builder, LONG(0), width, LONG(GROUP)) as (first, _):
+            planes, table = _row(builder, code, first, BLOCK), _row(builder, own, first, 32)
+            for byte in range(GROUP):
+                value = builder.zext(builder.load(builder.gep(planes, [LONG(byte * BLOCK)])), LONG)
+                for half, values in enumerate([builder.and_(value, LONG(15)), builder.lshr(value, LONG(4))]):
+                    entry = builder.gep(table, [builder.add(values, LONG(32 * byte + 16 * half))])
+                    builder.store(builder.add(builder.load(total), builder.load(entry)), total)
+        return builder.zext(builder.load(total), LONG)
+
+    signature = types.int64(blocks, types.int64, types.int64, tables, types.int64)
+    return (signature, generate) if blocks.layout == tables.layout == "C" else None
+
+
+def _row(builder: Any, pointer: Any, number: Any, length: int) -> Any:
+    """Points at the row of this `number`, where each row has `length` elements."""
+    return builder.gep(pointer, [builder.mul(number, LONG(length))])
+
+
 marks_of_one, marks_of_several = _routine(1), _routine(TOGETHER)
+distance_of: Any = intrinsic(_distance_of)
+"""`distance_of(blocks, block, lane, tables, query)` measures one code with int32 tables, which are exact."""

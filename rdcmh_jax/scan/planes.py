@@ -12,7 +12,6 @@ GROUP = 4
 """A scan reads this many bytes of a code at a time, so codes are padded to a multiple of it."""
 FAR = 1 << 30
 """A distance that no code has."""
-POSITION_BITS = 32
 _CACHE_LINE = 64
 
 

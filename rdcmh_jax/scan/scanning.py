@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rdcmh_jax.scan.planes import BLOCK, FAR, POSITION_BITS, Planes, Ranking, best, stacked
+from rdcmh_jax.scan.planes import BLOCK, Planes, Ranking, best, stacked
 from rdcmh_jax.scan.queries import distances_from
 from rdcmh_jax.support.cores import usable_cores
 
@@ -38,24 +38,32 @@ def scan(planes: Planes, queries: np.ndarray, k: int, *, compiled: bool = False)
         return stacked([_scan_in_numpy(planes, query, k) for query in queries])
     parts = min(work // BYTES_A_THREAD, THREADS)
     if parts <= len(queries):
-        return _ranking(_keys(planes, queries, np.full((len(queries), 1, 2), (0, count)), k, together=True))
+        whole = np.empty((len(queries), 1, 2), np.int64)
+        whole[:] = 0, count
+        return scan_spans(planes, queries, whole, k, together=True)
     # Too few queries to go round, so each thread takes a part of the codes.
     spans = np.array(list(pairwise(count * part // parts for part in range(parts + 1))) * len(queries))
-    keys = _keys(planes, queries.repeat(parts, axis=0), spans[:, None], k, together=False) + spans[:, :1]
-    places, distances = _ranking(keys.reshape(len(queries), -1))
-    return places[:, :k], distances[:, :k]
+    found = scan_spans(planes, queries.repeat(parts, axis=0), spans[:, None], k)
+    places, distances = (each.reshape(len(queries), -1) for each in found)
+    order = np.arange(len(queries))[:, None], distances.argsort(axis=1, kind="stable")[:, :k]
+    return places[order], distances[order]
 
 
-def scan_spans(planes: Planes, queries: np.ndarray, spans: np.ndarray, k: int) -> Ranking:
+def scan_spans(
+    planes: Planes, queries: np.ndarray, spans: np.ndarray, k: int, *, together: bool = False
+) -> Ranking:
     """Scans each query's own `spans` of codes, (queries, spans, 2), in that order.
 
-    Ties go to the code that is read first. Too few codes leave places of -1.
+    Ties go to the code that is read first. Too few codes leave places of -1. Queries that all have the same
+    spans can go `together`, which is quicker.
     """
-    places, distances = _ranking(_keys(planes, queries, spans, k, together=False))
-    read = np.cumsum(spans[:, :, 1] - spans[:, :, 0], axis=1)
-    for positions, ends, shifts in zip(places, read, spans[:, :, 1] - read, strict=True):
-        positions += shifts[ends[:-1].searchsorted(positions, side="right")]
-    return np.where(distances < FAR, places, -1), distances
+    from rdcmh_jax.scan.scan_loops import nearest
+
+    places, distances = np.empty((len(queries), k), np.int64), np.empty((len(queries), k), np.int64)
+    work = planes.blocks.shape[1] * int((spans[..., 1] - spans[..., 0]).sum()) if len(queries) > 1 else 0
+    arrays = queries, np.ascontiguousarray(spans), places, distances
+    divided(partial(nearest, planes.blocks, together), arrays, work)
+    return places, distances
 
 
 def divided(loop: Callable[..., None], arrays: tuple[np.ndarray, ...], work: int) -> None:
@@ -73,20 +81,6 @@ def divided(loop: Callable[..., None], arrays: tuple[np.ndarray, ...], work: int
             loop(*arguments)
         else:
             job.result()
-
-
-def _keys(planes: Planes, queries: np.ndarray, spans: np.ndarray, k: int, *, together: bool) -> np.ndarray:
-    from rdcmh_jax.scan.scan_loops import nearest
-
-    keys = np.empty((len(queries), k), np.int64)
-    work = planes.blocks.shape[1] * int((spans[..., 1] - spans[..., 0]).sum()) if len(queries) > 1 else 0
-    divided(partial(nearest, planes.blocks, together), (queries, np.ascontiguousarray(spans), keys), work)
-    return keys
-
-
-def _ranking(keys: np.ndarray) -> Ranking:
-    keys.sort(axis=1)
-    return keys & (1 << POSITION_BITS) - 1, keys >> POSITION_BITS
 
 
 def _scan_in_numpy(planes: Planes, query: np.ndarray, k: int) -> Ranking:
