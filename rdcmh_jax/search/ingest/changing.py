@@ -108,7 +108,8 @@ def take_sources(
 
     `sources` are those that the index has recorded. A job that `is_live` commits as it goes.
     """
-    roots = [path for source, _ in opened for path in (*source.paths, source.config.images) if path]
+    of_files = [source for source, collection in opened if not collection.is_from_python]
+    roots = [path for source in of_files for path in (*source.paths, source.config.images) if path]
     reach = Reach(roots, (mount for source in sources for mount in source.mounts))
     before, compared = {source.number: source for source in sources}, []
     for source, collection in opened:

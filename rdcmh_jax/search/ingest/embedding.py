@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -37,14 +37,15 @@ def embed_here(get_model: Callable[[], "Model"], shards: Iterable[Shard]) -> Gen
     With nothing to embed, it loads no model.
     """
 
-    def start(shard: Shard) -> tuple[Shard, Future]:
-        embedders = {name: get_model().embedder(name) for name in shard.inputs}
-        return shard, decoder.submit(_decode, embedders, shard)
+    def start(shard: Shard) -> tuple[Shard, Callable[[], dict[str, _DecodedPictures]]]:
+        if not any(isinstance(each.values, Images) for each in shard.inputs.values()):
+            return shard, dict
+        return shard, decoder.submit(_decode, get_model().embedders, shard).result
 
     with ThreadPoolExecutor(1) as decoder:
         started = map(start, _filling_the_devices(get_model, shards))
-        for (shard, decoding), _ in itertools.pairwise(itertools.chain(started, map(start, [Shard([], {})]))):
-            yield _embed(get_model(), shard, decoding.result()) if shard.inputs else shard
+        for (shard, decoded), _ in itertools.pairwise(itertools.chain(started, map(start, [Shard([], {})]))):
+            yield _embed(get_model(), shard, decoded()) if shard.inputs else shard
 
 
 def embed_shard(model: "Model", shard: Shard) -> Shard:

@@ -14,6 +14,11 @@ BLOCK = 4096
 Column = tuple[str, str]
 """A table, and the modality whose values are meant."""
 
+_INSERT = "INSERT INTO {0} VALUES (?, ?, ?, ?, ?, ?)"
+# Of a row that keeps its size, SQLite writes only the pages that change.
+_UPDATE = """UPDATE {0} SET items = ?3, present = ?4, {0} = ?5, checksum = ?6
+    WHERE modality = ?1 AND block = ?2"""
+
 
 def read_one(connection: Connection, column: Column, block: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Returns which rows of a block have a value, and the bytes of every row. An empty block gives None."""
@@ -57,11 +62,12 @@ def assign(connection: Connection, column: Column, rows: np.ndarray, new: np.nda
             continue
         present[places[inside]] = new is not None
         values[places[inside]] = 0 if new is None else new[inside]
-        connection.execute(f"DELETE FROM {table} WHERE modality = ? AND block = ?", [modality, block])
-        if present.any():
-            blobs = np.packbits(present).tobytes(), values.tobytes()
-            stored = [modality, block, int(present.sum()), *blobs, checksums.of_block(block, *blobs)]
-            connection.execute(f"INSERT INTO {table} VALUES (?, ?, ?, ?, ?, ?)", stored)
+        if not present.any():
+            connection.execute(f"DELETE FROM {table} WHERE modality = ? AND block = ?", [modality, block])
+            continue
+        blobs = np.packbits(present).tobytes(), values.tobytes()
+        stored = [modality, block, int(present.sum()), *blobs, checksums.of_block(block, *blobs)]
+        connection.execute((_UPDATE if found else _INSERT).format(table), stored)
 
 
 def _unpack(table: str, stored: tuple) -> tuple[np.ndarray, np.ndarray]:
