@@ -25,8 +25,10 @@ from rdcmh_jax.core.similarity import cosine_similarity
 from rdcmh_jax.methods import seph
 from rdcmh_jax.methods.method import Traits
 from rdcmh_jax.methods.rdcmh import RankingObjective
+from rdcmh_jax.methods.rdcmh_adapter_loss import AdapterObjective
+from rdcmh_jax.methods.rdcmh_adapter_phrases import Phrases
 from rdcmh_jax.methods.rdcmh_decoder import DecoderObjective
-from rdcmh_jax.methods.registry import METHODS
+from rdcmh_jax.methods.registry import BUILT_IN, METHODS
 from rdcmh_jax.training.objective import Batch
 
 SHAPES = int(os.environ.get("RDCMH_TEST_SHAPES", 1))
@@ -55,22 +57,43 @@ def called_by_name(function, **options):
     return terms
 
 
+def loss_settings(name, settings):
+    method = BUILT_IN[name]
+    defaults = method.data_defaults(Traits(5000, 2, True, False, True, 8)) | method.defaults
+    return override(
+        Config(), {key: x for key, x in (defaults | settings).items() if key.startswith("loss.")}
+    ).loss
+
+
+def mean_terms(objective, outputs, batch, **more):
+    rows = np.arange(len(batch["codes"]))
+    whole = Batch(outputs, batch["features"], batch["labels"], batch["codes"], rows, batch["groups"], **more)
+    return jax.tree.map(jnp.mean, objective.terms(whole, jax.random.key(0)))
+
+
 def variant_of_rdcmh(name, settings=None):
-    method = METHODS[name]
-    settings = (
-        method.data_defaults(Traits(5000, 2, True, False, True, 8)) | method.defaults | (settings or {})
-    )
-    options = override(Config(), settings).loss
+    options = loss_settings(name, settings or {})
 
     def terms(outputs, batch):
-        rows, bits = batch["codes"].shape
-        has_decoder = name == "rdcmh-decoder"
+        bits, has_decoder = batch["codes"].shape[1], name == "rdcmh-decoder"
         objective = DecoderObjective(bits, options, bits) if has_decoder else RankingObjective(bits, options)
-        whole = Batch(outputs, batch["features"], batch["labels"], batch["codes"], np.arange(rows))
-        by_query = objective.terms(whole._replace(groups=batch["groups"]), jax.random.key(0))
-        return jax.tree.map(jnp.mean, by_query)
+        return mean_terms(objective, outputs, batch)
 
     return terms
+
+
+def adapter_terms(outputs, batch):
+    """Gives each label a phrase, whose embedding is the batch's trained parameters."""
+
+    def unit(x):
+        return x * jax.lax.rsqrt(jnp.sum(x**2, axis=1, keepdims=True) + 1e-6)
+
+    classes, width = batch["parameters"].shape
+    phrases = Phrases(["a phrase"] * classes, np.eye(classes), np.arange(1.0, classes + 1))
+    options = loss_settings("rdcmh-adapter", {})
+    objective = AdapterObjective(width, options, phrases, batch["parameters"], 0.9, 0.03)
+    before = dict.fromkeys(outputs, unit(batch["codes"]))
+    return mean_terms(objective, jax.tree.map(unit, outputs), batch, hidden=before, networks={"text": unit})
 
 
 def divergence(outputs, labels):
@@ -88,7 +111,8 @@ LOSSES = {
     **{name: called_by_name(loss) for name, loss in BASELINES.items()},
     "dcmh as printed": called_by_name(BASELINES["dcmh"], tanh=False, scale=0, balance_pairs=False),
     "seph": called_by_name(divergence),
-    **{name: variant_of_rdcmh(name) for name in ("rdcmh-decoder", "rdcmh-paper")},
+    **{name: variant_of_rdcmh(name) for name in ("rdcmh-two-bin", "rdcmh-decoder", "rdcmh-paper")},
+    "rdcmh-adapter": adapter_terms,
     "rdcmh": variant_of_rdcmh("rdcmh", {"loss.temperature": 0.01, "loss.margin": 0.5}),  # its extremes
 }
 LEAVE_OUT_UNLABELED = [
@@ -195,6 +219,10 @@ def along(name, outputs, batch, direction):
 def noise_like(tree, size, seed):
     rng = np.random.default_rng(seed)
     return jax.tree.map(lambda x: size * rng.normal(size=x.shape), tree)
+
+
+def test_every_method_that_trains_networks_is_covered():
+    assert {name for name, method in BUILT_IN.items() if method.trains_networks} <= LOSSES.keys()
 
 
 @pytest.mark.parametrize("name", LOSSES)
