@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from rdcmh_jax import Index, Model
+from rdcmh_jax.model.adapter import Adapter
+from rdcmh_jax.model.model import vector_model
 
 psycopg = pytest.importorskip("psycopg")
 from benchmarks.postgres_server import installed_folder, running_postgres  # noqa: E402
@@ -231,3 +233,17 @@ def test_the_documented_rescoring_gives_the_best_cosines(run, export, sql):
     cosines = vectors @ query / np.linalg.norm(vectors, axis=1) / np.linalg.norm(query)
     best = {str(row): cosines[row] for row in np.argsort(-cosines)[:10]}
     assert dict(sql(f"SET search_path = public, tools; {statement}")) == pytest.approx(best, abs=1e-3)
+
+
+def test_an_adapted_models_embeddings_are_exported_as_its_queries_need_them(run, export, sql):
+    generator = np.random.default_rng(0)
+    shapes = {"mean": 24, "down": (24, 8), "up": (8, 24), "bias": 24}
+    head = {name: generator.normal(size=shape).astype(np.float32) / 3 for name, shape in shapes.items()}
+    with Index.create("index", vector_model(24, 64).with_adapter(Adapter({"vector": head}))) as index:
+        index.add(range(50), vector=generator.normal(size=(50, 24)))
+        np.save("query.npy", query := generator.normal(size=24))
+        best = {hit.id: hit.score for hit in index.search(vector=query)}
+    export("index")
+    printed = run("encode index --vector query.npy --format embedding").strip()
+    scores = f"SELECT id, 1 - (vector_embedding <=> '{printed}') FROM rdcmh_items ORDER BY 2 DESC LIMIT 10"
+    assert dict(sql(scores)) == pytest.approx(best, abs=2e-3)
