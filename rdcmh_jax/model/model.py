@@ -331,11 +331,6 @@ def embedder_fingerprint(model: Model) -> str:
     return fingerprint({"towers": settings["towers"]}, arrays["towers"])
 
 
-def hasher_fingerprint(model: Model) -> str:
-    """Hashes the coder alone. Models that share it give the same codes for the same outputs."""
-    return fingerprint({"bits": model.bits}, model.coder.parts()[1])
-
-
 def _identity(model: Model) -> Parts:
     """Returns the model's parts, less those that may differ between two copies of one model."""
     settings, arrays = model.parts()

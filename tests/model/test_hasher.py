@@ -14,7 +14,6 @@ from rdcmh_jax.model.embedders.vectors import Vectors
 from rdcmh_jax.model.model import (
     embedder_fingerprint,
     embedding_model,
-    hasher_fingerprint,
     model_fingerprint,
     vector_model,
 )
@@ -85,7 +84,6 @@ def test_a_saved_model_keeps_its_hasher_and_both_fingerprints(fitted, tmp_path):
     opened = load_model(tmp_path)
     assert opened.embedding_width and opened.bits == BITS and opened.coder.fitted_rows == 1000
     assert model_fingerprint(opened) == model_fingerprint(model) != model_fingerprint(first)
-    assert hasher_fingerprint(opened) == hasher_fingerprint(model) != hasher_fingerprint(first)
     assert (
         embedder_fingerprint(opened) == embedder_fingerprint(first) != embedder_fingerprint(vector_model(5))
     )
