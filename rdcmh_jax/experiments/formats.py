@@ -93,6 +93,7 @@ def latex(title: str, chapters: Sequence[Chapter], data: str = "") -> str:
                 r"\centering",
                 f"\\caption{{{_escaped(table.description or table.caption)}}}",
                 f"\\label{{tab:{slug(data, table.label)}}}",
+                r"\smallskip",  # LaTeX's own classes leave no room under a caption.
                 r"\begin{adjustbox}{max width=\linewidth, max totalheight=0.7\textheight}",
                 f"\\begin{{tabular}}{{l{'c' * (len(table.header) - 1)}}}",
                 r"\toprule",
