@@ -3,6 +3,7 @@ import runpy
 import subprocess
 import sys
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,13 @@ ROOT = Path(__file__).parents[1]
 collect_ignore_glob = ["*/fixtures/*", "training/one_host.py", "training/on_devices.py"]  # scripts, not tests
 os.environ["JAX_PLATFORMS"] = "cpu"
 # The tests' networks take longer to compile than to run. Set this to 0 to test them as users get them.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1" and version("jaxlib").startswith(
+    "0.10."
+):
+    # XLA's older code generator is quicker. A version that does not know a flag would abort.
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     # Many tests train the same small networks, in this process and in those that it starts.
     COMPILED = tempfile.TemporaryDirectory()
@@ -57,6 +64,14 @@ def failed_if_skipped_in_ci(report):
 def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("RDCMH_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def small_batches():
+    """Fits hashers on a quarter of the usual batch, which is plenty for the tests' small collections."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rdcmh_jax.model.coders.hasher_fit.BATCH", 1024)
         yield
 
 
@@ -137,7 +152,9 @@ def start():
     processes = []
 
     def start(*arguments, devices=1, **options):
-        flags = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"}
+        flags = {
+            "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices} {os.getenv('XLA_FLAGS', '')}"
+        }
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         command = [sys.executable, *map(str, arguments)]
         processes.append(subprocess.Popen(command, cwd=ROOT, env=os.environ | flags, **pipes, **options))

@@ -186,20 +186,10 @@ def value_and_gradient(name, outputs, batch):
     return terms, gradient
 
 
-def quickly_compiled(function):
-    """Jits a function with XLA's quicker code generator, if this version has it."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    try:
-        jax.jit(jnp.negative, compiler_options=options)(1.0)
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(function, static_argnames="name", compiler_options=options)
+in_float32 = jax.jit(value_and_gradient, static_argnames="name")
 
 
-in_float32 = quickly_compiled(value_and_gradient)
-
-
-@quickly_compiled
+@functools.partial(jax.jit, static_argnames="name")
 def along(name, outputs, batch, direction):
     """Evaluates a loss at a point and at one step to each side.
 

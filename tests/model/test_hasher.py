@@ -8,7 +8,6 @@ import pytest
 from rdcmh_jax import RdcmhError, load_model
 from rdcmh_jax.core.vectors import unit_length
 from rdcmh_jax.model.coders import hasher as hashing
-from rdcmh_jax.model.coders import hasher_fit
 from rdcmh_jax.model.coders.hasher import Hasher, fit_hasher, random_hasher
 from rdcmh_jax.model.embedders.vectors import Vectors
 from rdcmh_jax.model.model import (
@@ -33,13 +32,6 @@ def recall(hasher, queries):
     signs = np.unpackbits(hasher.encode(items), axis=1, count=hasher.bits) * 2.0 - 1
     lists = (np.argsort(-scores)[:, :10] for scores in (queries @ items.T, hasher.weights(queries) @ signs.T))
     return np.mean([np.isin(*pair) for pair in zip(*lists, strict=True)])
-
-
-@pytest.fixture(scope="module", autouse=True)
-def small_batches():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(hasher_fit, "BATCH", 1024)
-        yield
 
 
 @pytest.fixture(scope="module")
