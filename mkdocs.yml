@@ -30,6 +30,5 @@ nav:
   - Guides: [research.md, paper.md, photos.md, adapting.md, embeddings.md]
   - Search reference: [data.md, indexing.md, search.md, server.md, exporting.md, scaling.md]
   - Research reference:
-      [method.md, results.md, ablations.md, joint-training.md, baselines.md, experiments.md, evaluation.md, extending.md,
-       datasets.md]
+      [method.md, results.md, ablations.md, baselines.md, experiments.md, evaluation.md, extending.md, datasets.md]
   - General reference: [config.md, settings.md, api.md, backbones.md, hardware.md, benchmarks.md]

@@ -85,7 +85,7 @@ def settings(method: str, size: int, width: int) -> list[int]:
         "RQ": [256, 128, width],
         "LSQ": [128, 256],
         "OPQ": [8 * size, 4 * size, 16 * size],
-        "Fast scan": [4 * size, 6 * size, 8 * size],
+        "Fast scan": [each * size for each in (6, 8, 4, 12, 16)],
         "RaBitQ": [8 * (size - RABITQ_BYTES)],
         "turbovec": [8 * (size - TURBOVEC_BYTES) // bits // 8 * 8 for bits in (2, 3, 4)],
     }

@@ -1,6 +1,6 @@
 """Fashion, with a ResNet-18's last four blocks trained on flipped and cropped photos, at a size for a CPU.
 
-These are the best joint settings of docs/joint-training.md, which also shows how little they add.
+These are the best joint settings of docs/ablations.md, which also shows how little they add.
 """
 
 from rdcmh_jax import Config, DataConfig, EncoderConfig, TrainConfig

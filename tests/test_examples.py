@@ -30,7 +30,7 @@ def test_the_notebook_checks_the_device_and_finds_birds_and_a_dog(cells, capsys)
     names = {}
     for cell in cells:
         if '"wiki"' not in cell:
-            short = cell.replace('"--config", "emoji"', '"--config", "emoji", "--config.train.steps=600"')
+            short = cell.replace('"--config", "emoji"', '"--config", "emoji", "--config.train.steps=300"')
             exec(short.replace('"-m", benchmark', '"-m", benchmark, "--only", "signs"'), names)
     assert "| Sign step, bits | 0.0e+00 | 0.0001 | yes |" in capsys.readouterr().out
     assert sum(hit.fields["subcategory"] == "animal-bird" for hit in names["hits"]) >= 5

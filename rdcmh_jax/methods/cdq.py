@@ -1,4 +1,8 @@
-"""CDQ (Cao et al., 2017): the likelihood of pairs, with outputs quantized by codebooks that all share."""
+"""CDQ (Cao et al., 2017): the likelihood of pairs, with outputs quantized by codebooks that all share.
+
+Unlike in caoyue10/aaai17-cdq, the outputs are 32 linear units, and are pulled to the mean of their
+modalities' reconstructions. The codebooks are refitted between phases, on a sample of the outputs.
+"""
 
 from collections.abc import Mapping
 

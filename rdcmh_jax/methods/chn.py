@@ -1,4 +1,8 @@
-"""CHN (Cao et al., 2016): margins on the cosine of pairs, and on each output's cosine to its corner."""
+"""CHN (Cao et al., 2016): margins on the cosine of pairs, and on each output's cosine to its corner.
+
+WangGodder/deep-cross-modal-hashing squares before the hinge, and takes no absolute value. Here a pair beyond
+the margin costs nothing, and an output may approach any code.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,9 @@
-"""CMSSH (Bronstein et al., 2010): AdaBoost on pairs, each bit a thresholded projection of each modality."""
+"""CMSSH (Bronstein et al., 2010): AdaBoost on pairs, each bit a thresholded projection of each modality.
+
+A bit's projections are the leading singular vectors of the weighted pairs' cross-covariance, and its
+thresholds are the best of 15 quantiles. Features are partly whitened first, which a ridge of 1000 turns off.
+Ranking ignores boosting's weights.
+"""
 
 from typing import NamedTuple
 

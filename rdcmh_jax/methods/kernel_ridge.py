@@ -1,4 +1,7 @@
-"""RBF ridge regression from each modality onto one random code a class."""
+"""RBF ridge regression from each modality onto one random code a class.
+
+An item's target is the sum of its classes' codes. With more rows than anchors, it uses Nyström's method.
+"""
 
 import jax.numpy as jnp
 import numpy as np

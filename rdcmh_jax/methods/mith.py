@@ -1,4 +1,10 @@
-"""The losses of MITH (Liu et al., 2023): the likelihood of pairs against a memory bank, and InfoNCE."""
+"""The losses of MITH (Liu et al., 2023): the likelihood of pairs against a memory bank, and InfoNCE.
+
+The default weights are those of DarrenZZhang/MM23-MITH, divided by its weight for the likelihood across
+modalities. Its `a.b / 2` would be a `scale` of half the bits, which scores 0.04 less than the default on
+Wiki's validation rows at 64 bits. InfoNCE acts on the heads' last hidden layers, which the modalities do not
+share, or on the outputs of a linear head.
+"""
 
 from itertools import permutations
 

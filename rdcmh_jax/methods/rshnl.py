@@ -1,4 +1,9 @@
-"""RSHNL (Pu et al., 2025): class centres, learned from easy items to hard so that wrong labels drop out."""
+"""RSHNL (Pu et al., 2025): class centres, learned from easy items to hard so that wrong labels drop out.
+
+It follows perquisite/RSHNL, whose authors choose `gamma` for each data set, since the loss grows with the
+number of classes. Their values for four sets are a `pace` of about 0.15 to 0.5. They also make the centres
+from one-hot labels with a network. An item with several classes is scored by their summed probability.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,8 @@
-"""SCM-orth (Zhang and Li, 2014): every bit at once, from projections that are uncorrelated."""
+"""SCM-orth (Zhang and Li, 2014): every bit at once, from projections that are uncorrelated.
+
+It has no more useful bits than labels, so longer codes make it worse. Bits past the narrower modality's width
+get random directions.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,8 @@
-"""SCM-seq (Zhang and Li, 2014): a bit at a time, each fitted to what the bits before it left unexplained."""
+"""SCM-seq (Zhang and Li, 2014): a bit at a time, each fitted to what the bits before it left unexplained.
+
+Each bit is found by power iteration. Unlike BMC-SDNU/Cross-Modal-Hashing-Retrieval, it never falls back to
+CCA, and its ridge is not fixed at 1e-6.
+"""
 
 from collections.abc import Callable, Iterable
 

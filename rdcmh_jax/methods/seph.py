@@ -1,4 +1,8 @@
-"""SePH (Lin et al., 2015 and 2017): codes by KL divergence, then kernel logistic regression onto them."""
+"""SePH (Lin et al., 2015 and 2017): codes by KL divergence, then kernel logistic regression onto them.
+
+Bayes' rule fuses the modalities' bits. Rows with the same labels share a code here. The public code in
+BMC-SDNU/Cross-Modal-Hashing-Retrieval has 500 anchors and a ridge of 0.01.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,8 @@
-"""UCCH (Hu et al., 2022): contrast against binary keys, and a ranking over all negatives, with no labels."""
+"""UCCH (Hu et al., 2022): contrast against binary keys, and a ranking over all negatives, with no labels.
+
+Unlike in penghu-cs/UCCH, a batch shares one draw from the bank, and a row's first outputs start its key, in
+place of a warm-up epoch.
+"""
 
 from itertools import permutations
 

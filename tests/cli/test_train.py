@@ -170,7 +170,8 @@ def test_three_modalities_are_scored_in_six_directions(rdcmh, data_dir, tmp_path
         "--workdir",
         tmp_path,
         "--json",
-        "--config.train.steps=200",
+        "--config.train.steps=100",
+        "--train-size=400",
     )
     assert status == 0 and len(maps(output)) == 6 and min(maps(output)) > 0.7
 

@@ -1,4 +1,15 @@
-"""The tables of an index's database."""
+"""The tables of an index's database.
+
+    items            each item's row, id and details: JSON with its text, labels, fields and picture's path
+    codes            for each modality and block of 4,096 rows, a packed mask of the rows and their codes
+    slots            in the same blocks, each embedding's slot and CRC-32, as two little-endian uint32
+    embedding_files  each file's width and committed length
+    state, facts     the number of items, a revision that every write raises, and how far a job has got
+    sources          how each source was read; `origins` has each item's source, file, times and digests
+    pictures         finds a row by its picture, and `composed_ids` by the NFC form of its id
+
+Thumbnails and the table of words have no checksum.
+"""
 
 import os
 from pathlib import Path

@@ -1,4 +1,13 @@
-"""Scores how well each item's own words match a typed query."""
+"""Scores how well each item's own words match a typed query.
+
+An item earns points for the query's words, and one point outweighs any difference between codes:
+
+    up to 1  some of the words; rare ones count for more, and those in labels or fields for half
+    0.75     the query as a whole part of a label or field, between commas; as its first part, 1
+    2        all the words in the text
+    + 0.5    the words as typed, in the singular or plural: "striped", and not "stripes"
+    + 1      the query as a whole part of the text, between commas or lines; as its first part, + 2
+"""
 
 import functools
 import itertools
@@ -135,7 +144,7 @@ class Matcher:
         return words, ignored
 
     def _scored(self, words: list[Word], phrase: list[str], scope: Scope, names_lead: bool) -> Matches:
-        """Gives the points that docs/search.md lists.
+        """Gives each item its points, which the top of this file lists.
 
         `names_lead` is for a query that no picture can plainly show, as it has a number or a word that the
         model lacks. An item with all its words then gets points for those in its name too.
