@@ -96,15 +96,27 @@ def test_the_guide_to_embeddings_runs(rdcmh, tmp_path, monkeypatch):
     for name, rows in files.items():
         np.save(name, rows)
     for page in ("README.md", "docs/embeddings.md"):
+        shutil.rmtree("vectors", ignore_errors=True)
         asked = [command for command in commands(page) if "vectors" in command]
         (built, _, _), (_, hits, _), (measured, _, _) = (rdcmh(*command) for command in asked)
         assert (built, measured, hits.splitlines()[2].split()[1]) == (0, 0, "7")
-        shutil.rmtree("vectors")
     names = files | {"query": embeddings[7]}
     exec(blocks("docs/embeddings.md", "python")[0], names)
     assert names["hits"][0].id == "7"
     exec(blocks("docs/embeddings.md", "python")[1], names)
     assert names["rows"][0, 0] == 7
+
+
+def test_the_guide_to_photos_runs_from_top_to_bottom(shop, rdcmh, tiny_siglip, capsys):
+    Path("photos").rename("Pictures")
+    Path("Pictures/1.png").rename("Pictures/IMG_20230617.png")
+    for command in commands("docs/photos.md"):
+        words = [word.removeprefix("~/") for word in command]
+        if command[0] != "serve":
+            status, _, errors = rdcmh(*words, *["--model", tiny_siglip] * (command[0] == "index"))
+            assert status == 0, errors
+    exec(blocks("docs/photos.md", "python")[0], {})
+    assert len(capsys.readouterr().out.splitlines()) == 5
 
 
 def test_numpy_alone_gives_a_runs_map(rdcmh, toy_features, tmp_path, monkeypatch):
