@@ -59,6 +59,16 @@ TUNED: dict[str, Settings] = {
         "options.threshold": 0.057,
         "options.pair_weight": 2.3,
     },
+    "mith": {
+        "image.dropout": 0.062,
+        "text.dropout": 0.062,
+        "image.input_dropout": 0.35,
+        "text.input_dropout": 0.35,
+        "train.learning_rate": 0.0027,
+        "options.scale": 6.8,
+        "options.contrast_weight": 0.04,
+        "options.quantization_weight": 0.015,
+    },
     "djsrh": {
         "image.dropout": 0.095,
         "text.dropout": 0.095,
