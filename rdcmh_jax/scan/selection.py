@@ -19,7 +19,7 @@ def _partition(keys: np.ndarray, row: int, start: int, end: int) -> int:
         keys[own, other], keys[own, place] = keys[own, place], key
         place += np.uint64(key < pivot)
     keys[own, last], keys[own, place] = keys[own, place], pivot
-    return np.int64(place)
+    return np.int64(place)  # type: ignore[return-value]  # Numba would keep `int(place)` unsigned.
 
 
 @compiled
